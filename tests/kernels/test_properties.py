@@ -13,6 +13,7 @@ from tests.kernels.cases import (
     KERNELS,
     PATTERNS,
     TOLERANCE,
+    assert_close,
     call_op,
     make_network,
     make_operands,
@@ -135,6 +136,37 @@ def test_damaged_indices_and_lengths(entry, kernel, data):
     else:
         with pytest.raises(ValueError, match=f"{name} must"):
             call(entry, kernel, operands)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "dtype", "driven"),
+    [("even", torch.float32, False), ("uneven", torch.float64, False), ("even", torch.float32, True)],
+    ids=str,
+)
+def test_the_extension_gives_a_ragged_batch_the_bits_of_single_runs(pattern, dtype, driven):
+    """The batch runs in vector lanes, in groups that take turns on the threads."""
+    network = make_network(275, 3, pattern=pattern, dtype=dtype)
+    operands = make_operands("recurrence", network, batch=77, steps=150)[1 : 5 if driven else 4]
+    for name in cpu.instruction_sets():
+        with cpu.use_instruction_set(name), threads(2):
+            batched = cpu.recurrence(network, *operands, keep="all")
+            for own in (slice(index, index + 1) for index in range(0, 77, 7)):
+                single = cpu.recurrence(network, *(operand[own] for operand in operands), keep="all")
+                assert all(torch.equal(whole[own], part) for whole, part in zip(batched, single, strict=True))
+
+
+@pytest.mark.parametrize(
+    ("kernel", "units", "pattern", "dtype", "count"),
+    [("recurrence", 180_001, "uneven", torch.float32, 2), ("adjoint", 90_001, "even", torch.float64, 1)],
+    ids=str,
+)
+def test_the_extension_on_states_that_outgrow_the_cache(kernel, units, pattern, dtype, count):
+    """These take the banded product."""
+    operands = make_operands(kernel, make_network(units, pattern=pattern, dtype=dtype), batch=1, steps=5)
+    expected = getattr(reference, kernel)(*map(widened, operands))
+    for name in cpu.instruction_sets():
+        with cpu.use_instruction_set(name), threads(count):
+            assert_close(getattr(cpu, kernel)(*operands), expected)
 
 
 @given(data=st.data())

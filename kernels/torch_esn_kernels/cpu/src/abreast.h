@@ -10,23 +10,36 @@ namespace {
 
 template <class T, int Vectors>
 class Abreast {
-public:
-    static constexpr int kWidth = Vectors * kLanes<T>, kHeight = 4;
+    static constexpr int kWidth = Vectors * kLanes<T>, kHeight = 4, kLine = kCacheLine / sizeof(T);
 
+    // All that a packed row needs beside its recurrent weights and any input weights past the first.
+    struct Row {
+        T bias, retain, gain, input_weight;
+        uint32_t offset;  // of its unit in a state
+    };
+
+public:
     Abreast(const Matrix<T>& matrix, const RecurrenceCall& call)
         : call_(call),
           units_(matrix.units),
           zero_(round_up(units_, 16)),
-          channels_(at_least<Index>(call.network.channels, 1)),
+          other_channels_(at_least<Index>(call.network.channels - 1, 0)),
           slices_(matrix, zero_, kWidth),
-          constants_(zero_ * (kInputWeight + channels_)) {
+          rows_(zero_),
+          other_weights_(zero_ * other_channels_) {
         const Network& network = call.network;
-        for (Index unit = 0; unit < units_; ++unit) {
-            T* own = constants(unit);
-            own[kBias] = network.bias.at<T>()[unit];
-            own[kRetain] = network.retain.at<T>()[unit];
-            own[kGain] = network.gain.at<T>()[unit];
-            std::copy_n(network.input_weight.at<T>(unit), network.channels, own + kInputWeight);
+        for (Index row = 0; row < round_up(units_, kHeight); ++row) {
+            const Index unit = slices_.unit(row);
+            Row& own = rows_[row];
+            own.offset = static_cast<uint32_t>(unit * kWidth);
+            if (unit >= units_) continue;
+            own.bias = network.bias.at<T>()[unit];
+            own.retain = network.retain.at<T>()[unit];
+            own.gain = network.gain.at<T>()[unit];
+            if (network.channels == 0) continue;
+            const T* weights = network.input_weight.at<T>(unit);
+            own.input_weight = weights[0];
+            std::copy_n(weights + 1, other_channels_, other_weights_.data() + row * other_channels_);
         }
     }
 
@@ -39,7 +52,8 @@ public:
               sequences_(sequences),
               running_(count),
               size_((shared.zero_ + 1) * kWidth),
-              states_(2 * size_) {
+              states_(2 * size_),
+              discarded_(shared.units_) {
             for (int s = 0; s < count; ++s) {
                 const T* start = call_.state.at<T>(sequences[s]);
                 for (Index unit = 0; unit < shared.units_; ++unit) states_[unit * kWidth + s] = start[unit];
@@ -49,20 +63,15 @@ public:
 
         Index steps() const { return call_.length(sequences_[0]); }
         Index tiles() const { return ceil_div(shared_.units_, kTile<T>); }
-        Index sums_size() const { return (2 * kTile<T> + shared_.channels_) * kWidth; }
+        Index sums_size() const { return (kTile<T> + 1 + shared_.other_channels_) * kWidth; }
 
         void advance(Index step, Index first_tile, Index end_tile, T* scratch) const {
-            T *rows = scratch, *activated = rows + kTile<T> * kWidth, *input = activated + kTile<T> * kWidth;
+            T* input = scratch + kTile<T> * kWidth;
             for (int s = 0; s < running_; ++s) {
                 const T* own = call_.input.at<T>(sequences_[s], step);
                 for (Index k = 0; k < call_.network.channels; ++k) input[k * kWidth + s] = own[k];
             }
-            for (Index first = first_tile * kTile<T>; first < end_tile * kTile<T>; first += kTile<T>) {
-                const Tile tile{first, static_cast<int>(at_most<Index>(shared_.units_ - first, kTile<T>)), running_};
-                ESN_WITH_ACTIVATION(call_.network.activation, update<F>(step, tile, input, activated));
-                write(call_.states, step, tile, state(step + 1) + first * kWidth, rows);
-                write(call_.activated, step, tile, activated, rows);
-            }
+            ESN_WITH_ACTIVATION(call_.network.activation, advance<F>(step, first_tile, end_tile, input, scratch));
         }
 
         void after_step(Index step) {
@@ -81,62 +90,93 @@ public:
     private:
         T* state(Index step) const { return states_.data() + step % 2 * size_; }
 
+        // Where each lane's values of a step go.
+        void find_targets(T** targets, const Operand& result, Index step) const {
+            for (int s = 0; s < kWidth; ++s) {
+                targets[s] = s < running_ ? result.at<T>(sequences_[s], step) : discarded_.data();
+            }
+        }
+
         template <Activation F>
-        void update(Index step, Tile tile, const T* input, T* activated) const {
-            using P = Pack<T, kHeight>;
-            const auto& slices = shared_.slices_;
+        void advance(Index step, Index first_tile, Index end_tile, const T* input, T* activated) const {
+            const bool keeps_states(call_.states), keeps_activated(call_.activated);
+            T *state_targets[kWidth], *activated_targets[kWidth];
+            if (keeps_states) find_targets(state_targets, call_.states, step);
+            if (keeps_activated) find_targets(activated_targets, call_.activated, step);
             const T* x = state(step);
             T* next = state(step + 1);
-            const Index* start = slices.starts.data() + tile.first / kHeight;
-            for (int row = 0; row < tile.size; row += kHeight, ++start) {
-                if (call_.states) prefetch(call_.states, step, tile, row);
-                if (call_.activated) prefetch(call_.activated, step, tile, row);
-                Vec<T> sums[kHeight][Vectors] = {};
-                add_slice<T>(sums, x, &slices.slots[start[0]], &slices.slots[start[1]]);
-                const uint32_t* places = &slices.order[tile.first + row];
+            for (Index tile = first_tile; tile < end_tile; ++tile) {
+                const Index top = tile * kTile<T>, bottom = at_most(top + kTile<T>, shared_.units_);
+                // Results are written as soon as their rows are done, since a burst of stores would stall.
+                const Index stride = shared_.slices_.shuffled[tile] ? kTile<T> : kLine;
+                for (Index first = top; first < bottom; first += stride) {
+                    const Index end = at_most(first + stride, bottom);
+                    for (Index row = first; row < end; row += kHeight) {
+                        if (keeps_states) fetch_ahead(state_targets, row);
+                        if (keeps_activated) fetch_ahead(activated_targets, row);
+                        update<F>(row, x, input, next, keeps_activated ? activated : nullptr);
+                    }
+                    if (keeps_states) write(state_targets, first, end, next + first * kWidth);
+                    if (keeps_activated) write(activated_targets, first, end, activated + (first - top) * kWidth);
+                }
+            }
+        }
+
+        // One slice of packed rows. `activated`, if given, holds a tile.
+        template <Activation F>
+        ESN_INLINE void update(std::size_t first, const T* x, const T* input, T* next, T* activated) const {
+            const auto& slices = shared_.slices_;
+            const Index* start = &slices.starts[first / kHeight];
+            const Row* rows = &shared_.rows_[first];
+            Vec<T> sums[kHeight][Vectors] = {};
+            add_slice<T>(sums, x, &slices.slots[start[0]], &slices.slots[start[1]]);
+            for (Index k = 0, channels = shared_.other_channels_; k < channels; ++k) {
+                ESN_UNROLL for (int i = 0; i < kHeight * Vectors; ++i) {
+                    const int r = i / Vectors, v = i % Vectors;
+                    const T weight = shared_.other_weights_[(first + r) * channels + k];
+                    sums[r][v] = fma(splat(weight), load(input + (k + 1) * kWidth + v * kLanes<T>), sums[r][v]);
+                }
+            }
+            Pack<T, kHeight * Vectors> values;
+            ESN_UNROLL for (int i = 0; i < kHeight * Vectors; ++i) {
+                const int r = i / Vectors, v = i % Vectors;
+                const Vec<T> lanes = load(input + v * kLanes<T>);
+                values.vectors[i] = sums[r][v] + fma(splat(rows[r].input_weight), lanes, splat(rows[r].bias));
+            }
+            values = activate<F>(values);
+            ESN_UNROLL for (int r = 0; r < kHeight; ++r) {
+                const Row row = rows[r];
                 ESN_UNROLL for (int v = 0; v < Vectors; ++v) {
-                    const T* lanes = input + v * kLanes<T>;
-                    P argument;
-                    ESN_UNROLL for (int r = 0; r < kHeight; ++r) argument.vectors[r] = sums[r][v];
-                    for (Index k = 1; k < shared_.channels_; ++k) {
-                        ESN_UNROLL for (int r = 0; r < kHeight; ++r) {
-                            const T weight = shared_.constants(tile.first + places[r])[kInputWeight + k];
-                            argument.vectors[r] = fma(splat(weight), load(lanes + k * kWidth), argument[r]);
-                        }
-                    }
-                    ESN_UNROLL for (int r = 0; r < kHeight; ++r) {
-                        const T* own = shared_.constants(tile.first + places[r]);
-                        argument.vectors[r] += fma(splat(own[kInputWeight]), load(lanes), splat(own[kBias]));
-                    }
-                    const P result = activate<F>(argument);
-                    ESN_UNROLL for (int r = 0; r < kHeight; ++r) {
-                        const T* own = shared_.constants(tile.first + places[r]);
-                        const Index place = places[r] * kWidth + v * kLanes<T>, unit = tile.first * kWidth + place;
-                        store(next + unit, fma(splat(own[kGain]), result[r], own[kRetain] * load(x + unit)));
-                        if (call_.activated) store(activated + place, result[r]);
-                    }
+                    const Vec<T> retained = row.retain * load(x + row.offset + v * kLanes<T>);
+                    store(next + row.offset + v * kLanes<T>, fma(splat(row.gain), values[r * Vectors + v], retained));
                 }
+            }
+            if (!activated) return;
+            ESN_UNROLL for (int i = 0; i < kHeight * Vectors; ++i) {
+                store(activated + rows[i / Vectors].offset % (kTile<T> * kWidth) + i % Vectors * kLanes<T>, values[i]);
             }
         }
 
-        // A few of the lines that `write` will fill, so that the wait for memory is spread over the tile.
-        ESN_INLINE void prefetch(const Operand& result, Index step, Tile tile, int row) const {
-            constexpr int line = kCacheLine / sizeof(T), share = ceil_div(kWidth * kHeight, line);
-            const int first = row % line / kHeight * share;
-            for (int s = first; s < at_most(first + share, tile.count); ++s) {
-                __builtin_prefetch(result.at<T>(sequences_[s], step) + tile.first + row / line * line, 1, 2);
-            }
+        // A few of the lines that `write` will soon fill, so that the wait for memory overlaps the arithmetic.
+        ESN_INLINE void fetch_ahead(T* const* targets, std::size_t row) const {
+            constexpr int share = ceil_div(kWidth * kHeight, kLine);
+            targets += row % kLine / kHeight * share % kWidth;
+            ESN_UNROLL for (int s = 0; s < share; ++s) prefetch(targets[s], row / kLine * kLine + 2 * kLine);
         }
 
-        void write(const Operand& result, Index step, Tile tile, const T* lanes, T* rows) const {
-            if (!result) return;
-            for (int row = 0; row < tile.size; row += kLanes<T>) {
-                for (int s = 0; s < tile.count; s += kLanes<T>) {
-                    transpose(rows + s * kTile<T> + row, kTile<T>, lanes + row * kWidth + s, kWidth);
+        // The units [first, end), from `lanes`, which starts at unit `first`.
+        __attribute__((noinline)) void write(T* const* targets, Index first, Index end, const T* lanes) const {
+            const int running = running_;
+            for (; first + kLanes<T> <= end; first += kLanes<T>, lanes += kLanes<T> * kWidth) {
+                for (Index s = 0; s < running; s += kLanes<T>) {
+                    Vec<T> square[kLanes<T>];
+                    ESN_UNROLL for (int r = 0; r < kLanes<T>; ++r) square[r] = load(lanes + r * kWidth + s);
+                    transpose_rounds<T>(square);
+                    ESN_UNROLL for (int r = 0; r < kLanes<T>; ++r) store(targets[s + r] + first, square[r]);
                 }
             }
-            for (int s = 0; s < tile.count; ++s) {
-                copy(result.at<T>(sequences_[s], step) + tile.first, rows + s * kTile<T>, tile.size);
+            for (; first < end; ++first, lanes += kWidth) {
+                for (int s = 0; s < running; ++s) targets[s][first] = lanes[s];
             }
         }
 
@@ -145,18 +185,15 @@ public:
         const Index* const sequences_;
         int running_;
         const Index size_;
-        const Buffer<T> states_;
+        const Buffer<T> states_, discarded_;
     };
 
 private:
-    enum { kBias, kRetain, kGain, kInputWeight };
-
-    T* constants(Index unit) const { return &constants_[unit * (kInputWeight + channels_)]; }
-
     const RecurrenceCall& call_;
-    const Index units_, zero_, channels_;
+    const Index units_, zero_, other_channels_;
     const Slices<T, kHeight> slices_;
-    const Buffer<T> constants_;
+    const Buffer<Row> rows_;
+    const Buffer<T> other_weights_;
 };
 
 template <class T, int Vectors>

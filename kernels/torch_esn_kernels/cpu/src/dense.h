@@ -11,7 +11,7 @@ template <class T>
 class DenseProduct final : public Product<T> {
 public:
     explicit DenseProduct(const Matrix<T>& matrix)
-        : Product<T>(matrix.units), panels_(round_up(matrix.units, 4 * kPanel) * matrix.units) {
+        : Product<T>(matrix.units, kHeight), panels_(round_up(matrix.units, kHeight) * matrix.units) {
         for (Index row = 0; row < matrix.units; row += matrix.full ? kLanes<T> : 1) {
             T* target = panels_.data() + row / kPanel * kPanel * matrix.units + row % kPanel;
             if (matrix.full) {
@@ -24,15 +24,17 @@ public:
         }
     }
 
+    bool goes_to_and_fro() const override { return true; }
+
     // Few sequences take more panels at once, so that there are always enough independent sums.
     void multiply(const T* operand, Tile tile, T* sums) const override {
-        const int height = tile.count == 1 ? 4 * kPanel : tile.count <= 3 ? 2 * kPanel : kPanel;
-        for (int row = 0; row < tile.size; row += height) {
+        const int rows = tile.count == 1 ? kHeight : tile.count <= 3 ? 2 * kPanel : kPanel;
+        for (int row = 0; row < tile.size; row += rows) {
             const T* panel = panels_.data() + (tile.first + row) * this->units_;
             for (int s = 0, blocks = (tile.count + 5) / 6; blocks > 0; --blocks) {
                 const int count = (tile.count - s) / blocks;
                 const T* x = operand + s * this->stride();
-                T* target = sums + s * kTile<T> + row;
+                T* target = sums + s * kHeight + row;
                 switch (count) {
                     case 1: block<4, 1>(panel, x, target); break;
                     case 2: block<2, 2>(panel, x, target); break;
@@ -47,7 +49,7 @@ public:
     }
 
 private:
-    static constexpr int kPanel = 2 * kLanes<T>;
+    static constexpr int kPanel = 2 * kLanes<T>, kHeight = 4 * kPanel;
 
     template <int Panels, int Sequences>
     void block(const T* panel, const T* x, T* sums) const {
@@ -62,7 +64,7 @@ private:
             }
         }
         ESN_UNROLL for (int s = 0; s < Sequences; ++s) {
-            ESN_UNROLL for (int v = 0; v < 2 * Panels; ++v) store(sums + s * kTile<T> + v * kLanes<T>, sum[s][v]);
+            ESN_UNROLL for (int v = 0; v < 2 * Panels; ++v) store(sums + s * kHeight + v * kLanes<T>, sum[s][v]);
         }
     }
 

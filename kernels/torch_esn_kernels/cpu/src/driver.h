@@ -1,7 +1,7 @@
 // The time loop that the recurrence, its adjoint and the closed loop share.
 #pragma once
 
-#include "plan.h"
+#include "schedule.h"
 
 namespace esn {
 namespace {
@@ -43,15 +43,16 @@ public:
     }
 
     Index steps() const { return rule_.steps(sequences_[0]); }
-    Index tiles() const { return ceil_div(units_, kTile<T>); }
-    Index sums_size() const { return product_.padded_count(count_) * kTile<T>; }
+    Index tiles() const { return ceil_div(units_, product_.height); }
+    Index sums_size() const { return product_.padded_count(count_) * Index(product_.height); }
 
     void advance(Index step, Index first_tile, Index end_tile, T* sums) const {
+        const bool backwards = step % 2 && product_.goes_to_and_fro();
         for (Index index = first_tile; index < end_tile; ++index) {
-            const Tile part = tile(index);
+            const Tile part = tile(backwards ? first_tile + end_tile - 1 - index : index);
             product_.multiply(operand(step), part, sums);
             for (int s = 0; s < part.count; ++s) {
-                rule_.advance(sequences_[s], step, part.first, part.size, sums + s * kTile<T>, memory(s));
+                rule_.advance(sequences_[s], step, part.first, part.size, sums + s * product_.height, memory(s));
             }
             publish(part, step + 1);
         }
@@ -71,7 +72,8 @@ private:
     T* operand(Index step) const { return operands_.data() + step % 2 * operand_size_; }
 
     Tile tile(Index index) const {
-        return {index * kTile<T>, static_cast<int>(at_most<Index>(units_ - index * kTile<T>, kTile<T>)), running_};
+        const Index first = index * product_.height;
+        return {first, static_cast<int>(at_most<Index>(units_ - first, product_.height)), running_};
     }
 
     void publish(Tile part, Index step) const {
@@ -90,52 +92,6 @@ private:
     const Index stride_, operand_size_;
     const Buffer<T> memory_, operands_;
 };
-
-template <class T, class AnyGroup>
-void run_alone(AnyGroup& group, double step_cycles, Team& team, int worker) {
-    const Buffer<T> sums(group.sums_size());
-    const Index steps_between_polls = 1 + static_cast<Index>(1e5 / step_cycles);
-    for (Index step = 0, steps = group.steps(), next_poll = 0; step < steps; ++step) {
-        if (step == next_poll) {
-            if (team.stopped(worker)) return;
-            next_poll += steps_between_polls;
-        }
-        group.advance(step, 0, group.tiles(), sums.data());
-        group.after_step(step);
-    }
-    group.end();
-}
-
-template <class T, class AnyGroup>
-void run_shared(AnyGroup& group, int parts, Team& team) {
-    const Buffer<T> sums(parts * group.sums_size());
-    const Index tiles = group.tiles();
-    team.in_lockstep(
-        parts, group.steps(),
-        [&](int64_t step, int part) {
-            group.advance(step, tiles * part / parts, tiles * (part + 1) / parts, &sums[part * group.sums_size()]);
-        },
-        [&](int64_t step) { group.after_step(step); });
-    if (!team.stopped(0)) group.end();
-}
-
-template <class T, class MakeGroup>
-void run_groups(const Call& call, const Plan& plan, Team& team, MakeGroup make_group) {
-    const std::vector<Index> sequences = call.longest_first();
-    const auto numbered = [&](Index index) {
-        const Index first = call.batch * index / plan.groups, end = call.batch * (index + 1) / plan.groups;
-        return make_group(&sequences[first], static_cast<int>(end - first));
-    };
-    if (plan.shares_steps) {
-        auto group = numbered(0);
-        run_shared<T>(group, plan.workers, team);
-    } else {
-        team.for_each(plan.workers, plan.groups, [&](int worker, int64_t index) {
-            auto group = numbered(index);
-            run_alone<T>(group, plan.step_cycles, team, worker);
-        });
-    }
-}
 
 template <class T>
 void run(const Matrix<T>& matrix, const Rule<T>& rule, const Call& call, const Plan& plan, Team& team) {

@@ -41,7 +41,7 @@ private:
     // A strip is one vector of columns. A tile of the result is one strip by kVectors, all in registers.
     static constexpr int kStrip = kLanes<double>, kVectors = 3;
     // Rows at a time, and strips that stay in the second-level cache while the others pass by.
-    static constexpr Index kDepth = 256, kPanel = 24;
+    static constexpr Index kDepth = 256, kPanel = 24, kTallest = 128;
     static constexpr Index kBand = 16, kSummed = 64;  // rows that one task packs, or sums
 
     struct Task {
@@ -92,9 +92,10 @@ private:
         }
     }
 
-    // Pieces of the lower triangle: several for each worker, and the largest first.
+    // Pieces of the lower triangle: several for each worker, and the largest first. Ctrl-C is heard between
+    // them, so none is tall: the first piece to cross a row of a new matrix waits for all its pages.
     std::vector<Task> divide(int workers) const {
-        const Index height = at_least(kPanel, strips_ * strips_ / (4 * workers * kPanel));
+        const Index height = std::clamp(strips_ * strips_ / (4 * workers * kPanel), kPanel, kTallest);
         std::vector<Task> tasks;
         for (Index panel = 0; panel < strips_; panel += kPanel) {
             for (Index first = panel; first < strips_; first += height) {

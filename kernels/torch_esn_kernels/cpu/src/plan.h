@@ -1,13 +1,14 @@
 // Choosing a product, and how to share a call among threads, from a rough count of cycles.
 #pragma once
 
+#include "banded.h"
 #include "dense.h"
 #include "sparse.h"
 
 namespace esn {
 namespace {
 
-enum class Method { plain, gather, narrow_lanes, wide_lanes, dense };
+enum class Method { plain, gather, banded, narrow_lanes, wide_lanes, dense };
 
 struct Plan {
     Method method;
@@ -19,6 +20,9 @@ struct Plan {
 
 constexpr double kCyclesWorthAThread = 2e5;
 
+// The steps that a group takes before it may move to another core, which costs about one.
+inline Index turn_steps(double step_cycles) { return 32 + static_cast<Index>(5e5 / step_cycles); }
+
 template <class T>
 int widest_group(Method method) {
     return method == Method::dense ? 48 : method == Method::wide_lanes ? 2 * kLanes<T> : kLanes<T>;
@@ -26,19 +30,21 @@ int widest_group(Method method) {
 
 // The extra cycles of a random load from an array of this size.
 inline double miss_cycles(double bytes) {
-    return bytes < 40e3 ? 0 : bytes < 300e3 ? 0.5 : bytes < 16e6 ? 2.5 : 12;
+    return bytes < 40e3 ? 0 : bytes < 300e3 ? 0.5 : bytes < 700e3 ? 1.5 : bytes < 16e6 ? 4.5 : 12;
 }
 
 template <class T>
 double step_cycles(const Matrix<T>& matrix, Method method, Index count) {
     const double units = matrix.units, entries = matrix.entries, state_bytes = units * sizeof(T);
     const double rest = count * (60 + 16 * units / kLanes<T>), lane_bytes = state_bytes * kLanes<T>;
+    constexpr int wide_lines = ceil_div(2 * ESN_VECTOR_BYTES, kCacheLine);
     switch (method) {
         case Method::plain:
             return rest + count * entries * (matrix.full ? 4.5 / kLanes<T> : 1.8 + miss_cycles(state_bytes * count));
         case Method::gather: return rest + count * entries * (0.9 + miss_cycles(state_bytes * count));
+        case Method::banded: return rest + count * (entries * 3.0 + 20.0 * BandedProduct<T>::cells(matrix.units));
         case Method::narrow_lanes: return rest + entries * (1.8 + miss_cycles(lane_bytes));
-        case Method::wide_lanes: return rest + entries * (2.6 + miss_cycles(2 * lane_bytes));
+        case Method::wide_lanes: return rest + entries * (2.6 + wide_lines * miss_cycles(2 * lane_bytes));
         default: return rest + units * units * at_least(0.55 * count / kLanes<T>, sizeof(T) / 20.0);
     }
 }
@@ -58,17 +64,20 @@ Plan make_plan(const Matrix<T>& matrix, const Call& call, int threads) {
     for (Index sequence = 0; sequence < batch; ++sequence) steps += double(call.length(sequence)) / batch;
     Plan best{Method::plain, batch, 1, false, 0, std::numeric_limits<double>::infinity()};
     for (const Method method :
-         {Method::plain, Method::gather, Method::narrow_lanes, Method::wide_lanes, Method::dense}) {
+         {Method::plain, Method::gather, Method::banded, Method::narrow_lanes, Method::wide_lanes, Method::dense}) {
         if (!suits(matrix, method)) continue;
         const double packing = method == Method::plain ? 0 : 2e3 + (matrix.full ? 2.0 : 4.0) * matrix.entries;
         const Index fewest = ceil_div(batch, widest_group<T>(method));
         const double alone = steps * fewest * step_cycles(matrix, method, ceil_div(batch, fewest));
         const int workers = static_cast<int>(std::clamp<double>(alone / kCyclesWorthAThread, 1, threads));
 
-        const Index groups = at_most(round_up(fewest, workers), batch);
-        const double step = step_cycles(matrix, method, ceil_div(batch, groups));
-        const double total = packing + steps * ceil_div(groups, workers) * step;
-        if (total < best.total_cycles) best = {method, groups, workers, false, step, total};
+        for (const Index wanted : {at_least<Index>(fewest, workers), round_up(fewest, workers)}) {
+            const Index groups = at_most(wanted, batch), busy = at_most<Index>(groups, workers);
+            const double step = step_cycles(matrix, method, ceil_div(batch, groups));
+            const double turns = 1 + std::floor(steps / turn_steps(step));
+            const double total = packing + steps / turns * std::ceil(groups * turns / busy) * step;
+            if (total < best.total_cycles) best = {method, groups, workers, false, step, total};
+        }
 
         // Sharing a step costs a hand-over, and each core must fetch the others' part of the new state.
         for (int parts = 2; fewest == 1 && parts <= workers && parts * kTile<T> <= matrix.units; ++parts) {
@@ -86,6 +95,7 @@ Product<T>* new_product(const Matrix<T>& matrix, Method method) {
     switch (method) {
         case Method::plain: return new PlainProduct<T>(matrix);
         case Method::gather: return new GatherProduct<T>(matrix);
+        case Method::banded: return new BandedProduct<T>(matrix);
         case Method::narrow_lanes: return new LaneProduct<T, 1>(matrix);
         case Method::wide_lanes: return new LaneProduct<T, 2>(matrix);
         default: return new DenseProduct<T>(matrix);

@@ -1,7 +1,7 @@
 // W x for a group of sequences, a tile of units at a time.
 //
-// Every product adds up a row's entries in their stored order (the dense one: in column order), from zero,
-// so the choice among them, and with it the batch size and the thread count, leaves the bits as they are.
+// Every product adds up a row's entries from zero, in their stored order if the columns are sorted, so the
+// choice among them, and with it the batch size and the thread count, leaves the bits as they are.
 #pragma once
 
 #include "matrix.h"
@@ -23,12 +23,16 @@ struct Tile {
 template <class T>
 class Product {
 public:
-    explicit Product(Index units) : units_(units), zero_(round_up(units, kLanes<T>)) {}
+    explicit Product(Index units, int height = kTile<T>)
+        : height(height), units_(units), zero_(round_up(units, kLanes<T>)) {}
     virtual ~Product() {}
 
     // How many sequences' worth of `source` and `sums` it touches, for a group of `count`.
     virtual Index padded_count(int count) const { return count; }
     virtual Index operand_size(int count) const { return count * stride(); }
+
+    // Whether a step should start with the tile that ended the last one, whose weights are still in the cache.
+    virtual bool goes_to_and_fro() const { return false; }
 
     // Writes a tile of x into the operand. Sequence s is at source + s * source_stride, padded to whole vectors.
     virtual void publish(T* operand, Tile tile, const T* source, Index source_stride) const {
@@ -37,8 +41,10 @@ public:
         }
     }
 
-    // Writes a tile of W x to sums[s * kTile + unit].
+    // Writes a tile of W x to sums[s * height + unit].
     virtual void multiply(const T* operand, Tile tile, T* sums) const = 0;
+
+    const int height;  // of its tiles, in whole vectors
 
 protected:
     Index stride() const { return zero_ + kLanes<T>; }

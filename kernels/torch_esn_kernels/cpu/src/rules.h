@@ -16,14 +16,11 @@ Buffer<T> padded(const Operand& source, Index units) {
 }
 
 // A tile of a (batch, time, units) tensor. The next tile is fetched meanwhile: a group interleaves more
-// streams than the hardware follows. A prefetch past the end does no harm.
+// streams than the hardware follows.
 template <class T>
 ESN_INLINE T* streamed(const Operand& tensor, Index sequence, Index step, Index first) {
-    constexpr std::size_t bytes = kTile<T> * sizeof(T);
     T* tile = tensor.at<T>(sequence, step) + first;
-    ESN_UNROLL for (std::size_t ahead = bytes; ahead < 2 * bytes; ahead += kCacheLine) {
-        __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<std::uintptr_t>(tile) + ahead));
-    }
+    ESN_UNROLL for (Index ahead = kTile<T>; ahead < 2 * kTile<T>; ahead += kCacheLine / sizeof(T)) prefetch(tile, ahead);
     return tile;
 }
 

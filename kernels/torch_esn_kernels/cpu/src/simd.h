@@ -149,6 +149,12 @@ ESN_INLINE void transpose_rounds(Vec<T>* rows) {
     if constexpr (Distance > 1) transpose_rounds<T, Distance / 2>(rows);
 }
 
+// Starts fetching base[index] into the second-level cache. An index past the end does no harm.
+template <class T>
+ESN_INLINE void prefetch(const T* base, Index index) {
+    __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<std::uintptr_t>(base) + index * sizeof(T)), 0, 2);
+}
+
 // Transposes a square of kLanes by kLanes.
 template <class T>
 ESN_INLINE void transpose(T* target, Index target_stride, const T* source, Index source_stride) {

@@ -46,9 +46,9 @@ struct Slices {
         }
     }
 
-private:
     Index unit(Index row) const { return row / kTile<T> * kTile<T> + order[row]; }
 
+private:
     void sort_tile(const Matrix<T>& matrix, Index first, int size) {
         int64_t keys[kTile<T>];  // longest first, then by place
         for (int row = 0; row < size; ++row) keys[row] = row - int64_t(kTile<T>) * matrix.length(first + row);

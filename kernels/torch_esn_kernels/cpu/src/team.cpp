@@ -4,9 +4,11 @@
 #include <pthread.h>
 
 #include <algorithm>
+#include <deque>
 #include <exception>
 #include <memory>
 #include <mutex>
+#include <numeric>
 #include <system_error>
 #include <thread>
 #include <utility>
@@ -187,6 +189,27 @@ void Team::for_each(int workers, int64_t tasks, const std::function<void(int, in
     std::atomic<int64_t> next{0};
     run(static_cast<int>(std::clamp<int64_t>(tasks, 1, workers)), [&](int worker) {
         for (int64_t index; (index = next.fetch_add(1)) < tasks && !stopped(worker);) task(worker, index);
+    });
+}
+
+void Team::in_turns(int workers, int64_t tasks, const std::function<bool(int, int64_t)>& turn) {
+    const int64_t first_to_yield = workers > 1 ? tasks - 2 * workers : tasks;
+    std::deque<int64_t> waiting(tasks);
+    std::iota(waiting.begin(), waiting.end(), 0);
+    std::mutex mutex;
+    run(static_cast<int>(std::clamp<int64_t>(tasks, 1, workers)), [&](int worker) {
+        for (std::unique_lock<std::mutex> lock(mutex); !waiting.empty();) {
+            const int64_t index = waiting.front();
+            waiting.pop_front();
+            lock.unlock();
+            bool unfinished;
+            do {
+                if (stopped(worker)) return;
+                unfinished = turn(worker, index);
+            } while (unfinished && index < first_to_yield);
+            lock.lock();
+            if (unfinished) waiting.push_back(index);
+        }
     });
 }
 

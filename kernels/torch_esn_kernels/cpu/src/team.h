@@ -23,6 +23,10 @@ public:
     // Runs task(worker, index) for every index below `tasks`.
     void for_each(int workers, int64_t tasks, const std::function<void(int, int64_t)>& task);
 
+    // Runs turn(worker, index) until it returns false, for every index below `tasks`. The last few tasks take
+    // turns on the workers, which so finish together whatever the number of tasks and the pace of each core.
+    void in_turns(int workers, int64_t tasks, const std::function<bool(int, int64_t)>& turn);
+
     // For each step in turn, runs part(step, index) for every index below `parts`, then after(step).
     // There is no barrier: a thread that has lost its core is not waited for unless it holds a part.
     void in_lockstep(int parts, int64_t steps, const std::function<void(int64_t, int)>& part,
