@@ -21,6 +21,11 @@ def serves(tensor: Tensor) -> bool:
     return tensor.is_cpu and type(tensor) is Tensor
 
 
+def rows_a_call(columns: int) -> int:
+    """How many rows of a large matrix to pass over at once, since Ctrl-C is heard only between calls."""
+    return max(1, 2**24 // max(1, columns))
+
+
 @functools.cache
 def _routine(name: str) -> tuple[Callable[..., None], type]:
     capsule = {**cython_blas.__pyx_capi__, **cython_lapack.__pyx_capi__}[name]

@@ -13,7 +13,8 @@ from torch import Tensor
 from torch_esn_kernels import blas
 
 _TILE = 256
-_PANEL = 2048  # Columns per BLAS call; Ctrl-C is heard between calls.
+# The most columns and multiplications in a BLAS call; Ctrl-C is heard between calls.
+_PANEL = 2048
 _CALL_PRODUCTS = 2**35
 
 
@@ -34,8 +35,7 @@ def factorise(storage: Tensor, shift: float, row: Tensor | None = None) -> Tenso
     work = storage[:-1].mT
     _copy_triangle(work.numpy(), storage[1:].numpy())
     work.diagonal().add_(shift)
-    columns = min(_PANEL, math.isqrt(_CALL_PRODUCTS // len(work)))
-    panels = [slice(start, start + columns) for start in range(0, len(work), columns)]
+    panels = _panels(len(work), min(_PANEL, math.isqrt(_CALL_PRODUCTS // len(work))))
     for index, panel in enumerate(panels):
         if row is not None:
             blas.syrk(work[panel, panel], row[:, panel])
@@ -47,6 +47,10 @@ def factorise(storage: Tensor, shift: float, row: Tensor | None = None) -> Tenso
         if not blas.potrf(work[panel, panel]):
             return None
     return work
+
+
+def _panels(size: int, columns: int) -> list[slice]:
+    return [slice(start, start + columns) for start in range(0, size, columns)]
 
 
 def _copy_triangle(out: np.ndarray, lower: np.ndarray) -> None:
@@ -66,6 +70,13 @@ def solve(factor: Tensor, right: Tensor) -> Tensor:
         half = torch.linalg.solve_triangular(factor, right, upper=False)
         return torch.linalg.solve_triangular(factor.mT, half, upper=True)
     result = torch.from_numpy(right.numpy().copy())
-    blas.trsm(factor, result)
-    blas.trsm(factor, result, transpose=True)
+    panels = _panels(len(factor), min(_PANEL, blas.rows_a_call(len(factor))))
+    for panel in panels:
+        if panel.start:
+            blas.gemm(result[panel], factor[panel, : panel.start], result[: panel.start], -1.0)
+        blas.trsm(factor[panel, panel], result[panel])
+    for panel in reversed(panels):
+        blas.trsm(factor[panel, panel], result[panel], transpose=True)
+        if panel.start:
+            blas.gemm(result[: panel.start], factor[panel, : panel.start].mT, result[panel], -1.0)
     return result

@@ -13,17 +13,14 @@ from torch import Tensor
 from torch_esn_kernels import blas
 from torch_esn_kernels.precision import exact_linear
 
-_PANEL = 4096  # Rows of a triangle per BLAS call; Ctrl-C is heard between calls.
+_PANEL = 4096  # The most rows of a triangle in one product.
 _KEPT_VALUES = 2**22
 _scratch = threading.local()
 
 
 def block_rows(width: int, device: torch.device) -> int:
     """Rows to stage at a time: enough for level-3 speed, and on the CPU few enough to stay in cache."""
-    if device.type != "cpu":
-        return max(512, 2**24 // width)
-    # Ctrl-C is heard between blocks, so the widest matrices take fewer rows.
-    return max(2**20 // width, min(512, max(64, 2**36 // width**2)))
+    return max(512, (2**20 if device.type == "cpu" else 2**24) // width)
 
 
 def zeros(rows: int, columns: int, like: Tensor) -> Tensor:
@@ -35,11 +32,14 @@ def zeros(rows: int, columns: int, like: Tensor) -> Tensor:
 
 def add_into(out: Tensor, other: Tensor) -> None:
     """out += other."""
-    if blas.serves(out):
-        with np.errstate(all="ignore"):
-            np.add(out.numpy(), other.numpy(), out=out.numpy())
-    else:
+    if not blas.serves(out):
         out.add_(other)
+        return
+    step = blas.rows_a_call(out.shape[1])
+    with np.errstate(all="ignore"):
+        for start in range(0, len(out), step):
+            rows = out.numpy()[start : start + step]
+            rows += other.numpy()[start : start + step]
 
 
 def stage(x: Tensor, y: Tensor, origin: Tensor) -> Tensor:
@@ -105,6 +105,8 @@ def add_gram(lower: Tensor, rows: Tensor, float32_products: bool = False) -> Non
     if float32_products:
         rows = torch.from_numpy(rows.numpy().astype(np.float32)) if on_host else rows.float()
     step = _PANEL if on_host and not float32_products else _PANEL // 4
+    if on_host:
+        step = min(step, blas.rows_a_call(len(lower)))
     for start in range(0, len(lower), step):
         stop = min(start + step, len(lower))
         panel, band = lower[start:stop, :stop], rows[:, start:stop]
