@@ -7,6 +7,7 @@ from scipy import sparse
 
 from torch_esn import Reservoir, reservoirs
 from torch_esn.reservoirs.spectrum import spectral_radius
+from torch_esn_kernels import cpu
 
 
 def dense_radius(matrix):
@@ -38,6 +39,27 @@ def test_radius_is_as_asked(units, options, seed):
 def test_structured_matrices(matrix):
     matrix = matrix()
     assert spectral_radius(matrix) / dense_radius(matrix) == pytest.approx(1, rel=1e-3)
+
+
+def test_a_seed_gives_the_same_radius_on_every_instruction_set_and_with_none(monkeypatch):
+    matrix = Reservoir(1, 700, spectral_radius=None, seed=0).to_scipy()
+    radii = set()
+    for name in cpu.instruction_sets():
+        with cpu.use_instruction_set(name):
+            radii.add(spectral_radius(matrix))
+    monkeypatch.setattr(cpu, "_problem", "its extension is missing")
+    monkeypatch.setattr(cpu, "_native", None)
+    assert radii == {spectral_radius(matrix)}
+
+
+@pytest.mark.parametrize("link", [1e-3, 1e-9])
+def test_a_radius_far_below_the_largest_weight(link):
+    """High powers of such a matrix underflow, unless they are rescaled on the way."""
+    matrix = link * Reservoir(1, 300, seed=0).to_scipy()
+    expected = dense_radius(matrix)
+    scales = sparse.diags_array(np.r_[1 / link, np.ones(299)])
+    similar = scales @ matrix @ sparse.diags_array(1 / scales.diagonal())
+    assert spectral_radius(similar) == pytest.approx(expected, rel=1e-3, abs=0)
 
 
 def test_large_reservoir_grows_at_its_radius_and_needs_no_dense_array():

@@ -1,19 +1,27 @@
 """The spectral radius of a sparse matrix of any size."""
 
 import math
-import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
+import torch
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from torch_esn._warning import warn
+from torch_esn_kernels import Network, blas, cpu
+
+_Power = Callable[[float, int, np.ndarray], np.ndarray]  # (scale, n, v) -> (scale · matrix)ⁿ v
+
 _DENSE_UNITS = 256
 _KRYLOV_VECTORS = 48
-_TOLERANCE = 1e-4
+_TOLERANCE = 5e-4  # on a residual that overstates the error, or on the change between two rounds
 
 
 def spectral_radius(matrix: sparse.csr_array) -> float:
-    """The largest modulus of an eigenvalue, to well within 0.1 %.
+    """The largest modulus of an eigenvalue, to within 0.1 %.
 
     The eigenvalues are those of the strongly connected components, so acyclic parts, on which
     iterations and even dense solvers go wrong, count as the exact zeros they are.
@@ -39,26 +47,50 @@ def _connected_radius(block: sparse.csr_array) -> float:
     if block.nnz == units:  # one ring
         return math.exp(np.log(np.abs(block.data)).mean())
     if units > _DENSE_UNITS:
-        return _iterated_radius(block.toarray() if 4 * block.nnz > units**2 else block)
+        return _iterated_radius(_quickest_power(block), units)
     dense = block.toarray()
     if units <= 16 and not np.linalg.matrix_power(dense, units).any():  # nilpotent by cancellation
         return 0.0
     return float(np.abs(np.linalg.eigvals(dense)).max())
 
 
-def _iterated_radius(matrix: sparse.csr_array | np.ndarray) -> float:
+def _quickest_power(matrix: sparse.csr_array) -> _Power:
+    units = matrix.shape[0]
+    if 4 * matrix.nnz > units**2:
+        return partial(_plain_power, matrix.toarray())
+    values = torch.from_numpy(matrix.data)
+    if not blas.serves(values) or cpu.unavailable(values.device):
+        return partial(_plain_power, matrix)
+    pattern = [torch.from_numpy(part.astype(np.int32)) for part in (matrix.indptr, matrix.indices)]
+    zeros = values.new_zeros(units)
+
+    def run_linear_reservoir(scale: float, steps: int, vector: np.ndarray) -> np.ndarray:
+        gain = torch.from_numpy(np.full(units, scale))
+        network = Network(*pattern, values, values.new_empty(units, 0), zeros, zeros, gain, "identity")
+        state = torch.from_numpy(vector[None])
+        return cpu.recurrence(network, values.new_empty(1, steps, 0), state, keep="final").final[0].numpy()
+
+    return run_linear_reservoir
+
+
+def _plain_power(matrix: Any, scale: float, steps: int, vector: np.ndarray) -> np.ndarray:
+    for _ in range(steps):
+        vector = scale * (matrix @ vector)
+    return vector
+
+
+def _iterated_radius(power_of: _Power, units: int) -> float:
     """Arnoldi's method on a high power of the matrix.
 
     Eigenvalues of a random matrix crowd the rim of a disc, where Arnoldi's method on the matrix itself
     settles on any of them. A power pulls all but the outermost to the centre.
     """
-    vector = np.random.default_rng(0).standard_normal(matrix.shape[0])
-    vector, growth = _power_iteration(matrix, vector, 256)
+    vector, growth = _power_iteration(power_of, np.random.default_rng(0).normal(0, units**-0.5, units), 255)
     previous = math.inf
     for power in (24, 48, 96, 192, 384, 768):
         if growth == 0:
             return 0.0
-        basis, projected = _arnoldi(matrix / growth, power, vector)
+        basis, projected = _arnoldi(partial(power_of, 1 / growth, power), vector)
         values, vectors = np.linalg.eig(projected[:-1])
         top = np.abs(values).argmax()
         radius = growth * abs(values[top]) ** (1 / power)
@@ -67,38 +99,35 @@ def _iterated_radius(matrix: sparse.csr_array | np.ndarray) -> float:
         if residual < _TOLERANCE or abs(radius / previous - 1) < _TOLERANCE:
             return float(radius)
         start = np.eye(len(basis))[0]
-        vector = _power_iteration(projected[:-1], start, len(basis) - 1)[0] @ basis
+        vector = _power_iteration(partial(_plain_power, projected[:-1]), start, len(basis) - 1)[0] @ basis
         previous = growth = radius
-    warnings.warn(f"the spectral radius, about {radius:.4g}, did not settle to 0.1 %", stacklevel=2)
+    warn(f"the spectral radius, about {radius:.4g}, did not settle to 0.1 %")
     return float(radius)
 
 
-def _power_iteration(
-    matrix: sparse.csr_array | np.ndarray, vector: np.ndarray, steps: int
-) -> tuple[np.ndarray, float]:
-    """The unit vector along matrix^steps · vector, and the growth per step in the second half."""
-    logs = []
-    for _ in range(steps):
-        vector = matrix @ vector
+def _power_iteration(power_of: _Power, vector: np.ndarray, steps: int) -> tuple[np.ndarray, float]:
+    """A vector along matrix^steps · vector, and the growth per step at the end."""
+    growth, done = 1.0, 0
+    while done < steps:
+        # Each stretch is scaled by the growth in the one before, so they may lengthen without overflow.
+        stretch = min(done + 1, 32, steps - done)
+        vector = power_of(1 / growth, stretch, vector)
         norm = math.sqrt(np.einsum("i,i", vector, vector))
         if norm == 0:
             return vector, 0.0
-        vector /= norm
-        logs.append(math.log(norm))
-    return vector, math.exp(np.mean(logs[steps // 2 :]))
+        vector, growth, done = vector / norm, growth * norm ** (1 / stretch), done + stretch
+    return vector, growth
 
 
 def _arnoldi(
-    matrix: sparse.csr_array | np.ndarray, power: int, start: np.ndarray
+    multiply: Callable[[np.ndarray], np.ndarray], start: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """An orthonormal Krylov basis (m, N) of matrix^power, and its Hessenberg matrix (m + 1, m)."""
+    """An orthonormal Krylov basis (m, N) of a linear map, and its Hessenberg matrix (m + 1, m)."""
     basis = np.empty((_KRYLOV_VECTORS + 1, len(start)))
     projected = np.zeros((_KRYLOV_VECTORS + 1, _KRYLOV_VECTORS))
-    basis[0] = start / np.linalg.norm(start)
+    basis[0] = start / math.sqrt(np.einsum("i,i", start, start))
     for size in range(1, _KRYLOV_VECTORS + 1):
-        vector = basis[size - 1]
-        for _ in range(power):
-            vector = matrix @ vector
+        vector = multiply(basis[size - 1])
         for _ in range(2):  # a second pass restores the orthogonality that the first loses
             overlaps = np.einsum("ij,j", basis[:size], vector)
             vector = vector - np.einsum("i,ij", overlaps, basis[:size])
