@@ -32,20 +32,13 @@ def stream(steps: int, seed: int = 0) -> Iterator[tuple[np.ndarray, np.ndarray]]
 
 
 def fit(units: int, steps: int) -> Callable[[], dict[str, float]]:
-    model = ESN(Reservoir(1, units, seed=0), 1, alpha=1e-2).fit(stream(steps), washout=100, continuous=True)
+    model = ESN(Reservoir(1, units, seed=0), 1).fit(stream(steps), washout=100, continuous=True)
     input, target = next(stream(1000, seed=1))
     return lambda: {"nmse": float(metrics.nmse(model.predict(input)[100:], target[100:, None]))}
 
 
 def run(units: int, steps: int) -> Callable[[], dict[str, float]]:
-    # Measuring the radius of a million units takes very long; by the circular law this one's is near 0.9.
-    reservoir = Reservoir(
-        1,
-        units,
-        spectral_radius=None,
-        distribution=lambda rng, shape: rng.normal(0, 0.9 / 10**0.5, shape),
-        seed=0,
-    )
+    reservoir = Reservoir(1, units, seed=0)
     built = time.perf_counter()
     states, _ = reservoir(torch.rand(steps, 1))
     seconds = time.perf_counter() - built

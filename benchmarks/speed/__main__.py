@@ -46,13 +46,13 @@ def main(arguments: list[str] | None = None) -> None:
                 entries = race.entries(sized, peers)
                 if options.neighbours:
                     entries = report.narrowed(entries, work, options.device)
-                rows.append(race.measure(sized, entries, brief=options.neighbours))
+                rows.append(race.measure(sized, entries))
                 print(report.details(rows[-1]), flush=True)
                 if stores:
                     report.publish(sizes, options.device, rows, [])
         if stores and sizes == "main" and "run" in (options.only or ["run"]):
             alone: Entries = {report.OURS: (Ours, [{"memory": "fresh"}])}
-            scaling = [race.measure(work, alone, brief=True) for work in SCALING]
+            scaling = [race.measure(work, alone) for work in SCALING]
             report.publish(sizes, options.device, rows, scaling)
     print(report.summary(rows))
 

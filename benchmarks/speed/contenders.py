@@ -173,15 +173,14 @@ class BareSyrk(Contender):
 
 
 class BareFill(TorchContender):
-    """The floor under any run: allocating its float32 result, in huge pages, and writing to it once."""
+    """The floor under any run: writing its float32 result once, to huge pages that are already mapped."""
 
     def run(self) -> Callable[[], Any]:
         import torch
 
         shape = self.work.batch, self.work.steps, self.work.units
-        if self.device != "cpu":
-            return lambda: torch.ones(shape, device=self.device)
-        return lambda: torch.from_numpy(np.empty(shape, np.float32)).fill_(1)
+        result = torch.from_numpy(np.empty(shape, np.float32)).to(self.device)
+        return lambda: result.fill_(1)
 
 
 def powers(matrix: Any) -> Iterator[np.ndarray]:

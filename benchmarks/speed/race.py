@@ -9,9 +9,10 @@ from benchmarks.speed.contenders import BareFill, BareSyrk, Contender, Entries, 
 from benchmarks.speed.work import Work
 from benchmarks.speed.worker import Worker, supports
 
-_ROUNDS = 6
+_ROUNDS = 10
 _SHORT = 0.5  # Seconds. A shorter call is timed right after an untimed one.
-_PATIENCE = 4.0  # Seconds of timings after which a contender sits out the remaining rounds.
+_PATIENCE = 8.0  # Seconds of timings after which a contender sits out the remaining rounds.
+_RECYCLED = 16 << 20  # Bytes of a result from which torch_esn recycles memory.
 
 
 class Race:
@@ -28,7 +29,7 @@ class Race:
         found: Entries = {report.OURS: (Ours, [{}]), report.FLOAT64: (Ours, [{"dtype": "float64"}])}
         if work.in_order_target:
             found[report.IN_ORDER] = (Ours, [{"split_time": False}])
-        if work.batch > 1 and not work.density:
+        if work.kind in ("run", "gradient") and 4 * work.batch * work.steps * work.units >= _RECYCLED:
             found[report.FRESH] = (Ours, [{"memory": "fresh"}])
         if work.kind == "fit":
             found |= {report.AUTO: (Ours, [{"alpha": "auto"}]), report.SYRK: (BareSyrk, [{}])}
@@ -39,7 +40,7 @@ class Race:
                 found[name] = (peer, peer.configurations(work))
         return found
 
-    def measure(self, work: Work, entries: Entries, brief: bool) -> report.Row:
+    def measure(self, work: Work, entries: Entries) -> report.Row:
         results: dict[str, dict[str, Any]] = {}
         for name, (kind, configurations) in entries.items():
             try:
@@ -51,12 +52,12 @@ class Race:
         # Only a peer near the front can set the ratio, so the others keep their one timing.
         times, rival = report.medians(row), report.rival(row)
         pace = times[rival] if rival else 0
-        patience = 0 if self._quick else _PATIENCE / (3 if brief else 1)
+        patience = 0 if self._quick else _PATIENCE
         again = [name for name in times if name not in report.OTHERS or times[name] <= 1.25 * pace]
-        for _ in range(1 if self._quick else _ROUNDS // (2 if brief else 1)):
+        for _ in range(1 if self._quick else _ROUNDS):
             for name in again:
                 seconds = results[name]["seconds"]
-                fewest = 1 if name == report.FLOAT64 or (brief and name != report.OURS) else 2
+                fewest = 1 if name == report.FLOAT64 else 2
                 if len(seconds) < fewest or sum(seconds) < patience:
                     # Caches go cold while the others run, and a virtual machine gives free memory back.
                     calls = 2 if seconds[0] < _SHORT else 1

@@ -39,7 +39,7 @@ def narrowed(entries: Entries, work: Work, device: str) -> Entries:
     return {
         name: (kind, [row["results"][name]["configuration"]] if name in PEERS else configurations)
         for name, (kind, configurations) in entries.items()
-        if name not in (FLOAT64, FILL, LOOP) and (name not in PEERS or name == leader)
+        if name not in (FLOAT64, FRESH, FILL, LOOP) and (name not in PEERS or name == leader)
     }
 
 
