@@ -106,6 +106,7 @@ struct Kernels {
     void (*weight_gradient)(const WeightGradientCall&, Team&);
     void (*generate)(const GenerateCall&, Team&);
     void (*gram)(const GramCall&, Team&);
+    void (*scale)(void* target, const void* source, const void* factor, Index size);
 };
 
 const Kernels& portable_kernels(bool float64);

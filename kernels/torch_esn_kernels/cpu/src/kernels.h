@@ -35,7 +35,13 @@ void generate(const GenerateCall& call, Team& team) {
 }
 
 template <class T>
-constexpr Kernels kKernels{recurrence<T>, adjoint<T>, weight_gradient<T>, generate<T>, gram<T>};
+void scale(void* target, const void* source, const void* factor, Index size) {
+    const T value = *static_cast<const T*>(factor);
+    for (Index i = 0; i < size; ++i) static_cast<T*>(target)[i] = static_cast<const T*>(source)[i] * value;
+}
+
+template <class T>
+constexpr Kernels kKernels{recurrence<T>, adjoint<T>, weight_gradient<T>, generate<T>, gram<T>, scale<T>};
 
 }  // namespace
 }  // namespace esn

@@ -11,6 +11,7 @@ struct Matrix {
     Index units, entries;
     const int32_t *starts, *columns;
     const T* values;
+    Index fan_in = -1;  // the length of every row, if they have one
     bool full = false;  // every row holds every column, in order: `values` is a row-major matrix
 
     int32_t length(Index row) const { return row < units ? starts[row + 1] - starts[row] : 0; }
@@ -19,10 +20,9 @@ struct Matrix {
 // The inner loops here and below have no early exit, so that they vectorise.
 template <class T>
 bool is_full(const Matrix<T>& matrix) {
-    if (matrix.entries != matrix.units * matrix.units) return false;
+    if (matrix.fan_in != matrix.units) return false;
     const int32_t units = static_cast<int32_t>(matrix.units);
     for (int32_t row = 0; row < units; ++row) {
-        if (matrix.length(row) != units) return false;
         const int32_t* columns = matrix.columns + matrix.starts[row];
         int32_t differs = 0;
         for (int32_t column = 0; column < units; ++column) differs |= columns[column] ^ column;
@@ -36,11 +36,16 @@ Matrix<T> checked_matrix(const Call& call) {
     const Network& network = call.network;
     Matrix<T> matrix{network.units, network.entries, network.row_starts.at<int32_t>(),
                            network.columns.at<int32_t>(), network.values.at<T>()};
-    int falls = 0;
-    for (Index row = 0; row < matrix.units; ++row) falls |= matrix.starts[row] > matrix.starts[row + 1];
+    const uint32_t first_length = matrix.units > 0 ? matrix.starts[1] : 0;
+    uint32_t falls = 0, varies = 0;
+    for (Index row = 0; row < matrix.units; ++row) {
+        falls |= matrix.starts[row] > matrix.starts[row + 1];
+        varies |= (uint32_t(matrix.starts[row + 1]) - matrix.starts[row]) ^ first_length;
+    }
     if (falls || matrix.starts[0] != 0 || matrix.starts[matrix.units] != matrix.entries) {
         reject("row_starts must rise from 0 to the number of values, %td", matrix.entries);
     }
+    if (!varies) matrix.fan_in = first_length;
     matrix.full = is_full(matrix);
     uint32_t highest = 0;  // negative columns wrap round to high ones
     for (Index entry = 0, end = matrix.full ? 0 : matrix.entries; entry < end; ++entry) {
@@ -78,7 +83,8 @@ public:
         : starts_(source.units + 2),
           columns_(source.entries),
           values_(source.entries),
-          matrix_{source.units, source.entries, starts_.data(), columns_.data(), values_.data(), source.full} {
+          matrix_{source.units, source.entries, starts_.data(), columns_.data(), values_.data(),
+                  source.full ? source.units : -1, source.full} {
         source.full ? mirror(source) : scatter(source);
     }
 

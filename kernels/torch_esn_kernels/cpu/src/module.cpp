@@ -159,7 +159,7 @@ PyObject* take_step(const StepViews& views, Activation activation, const Setting
     Step<T> step(views);
     if (!step.is_sound()) Py_RETURN_FALSE;
     try {
-        PyObject* none = launch(settings.kernels->recurrence, step.call(activation), settings);
+        PyObject* none = launch(settings.kernels->recurrence, step.call(activation, *settings.kernels), settings);
         if (!none) return nullptr;
         Py_DECREF(none);
     } catch (const std::bad_alloc&) {

@@ -36,7 +36,9 @@ inline double miss_cycles(double bytes) {
 template <class T>
 double step_cycles(const Matrix<T>& matrix, Method method, Index count) {
     const double units = matrix.units, entries = matrix.entries, state_bytes = units * sizeof(T);
-    const double rest = count * (60 + 16 * units / kLanes<T>), lane_bytes = state_bytes * kLanes<T>;
+    const bool in_lanes = method == Method::narrow_lanes || method == Method::wide_lanes;
+    const Index activated = in_lanes ? widest_group<T>(method) : count;  // an idle lane costs as much as a busy one
+    const double rest = 60 * count + 16 * activated * units / kLanes<T>, lane_bytes = state_bytes * kLanes<T>;
     constexpr int wide_lines = ceil_div(2 * ESN_VECTOR_BYTES, kCacheLine);
     switch (method) {
         case Method::plain:
@@ -44,7 +46,7 @@ double step_cycles(const Matrix<T>& matrix, Method method, Index count) {
         case Method::gather: return rest + count * entries * (0.9 + miss_cycles(state_bytes * count));
         case Method::banded: return rest + count * (entries * 3.0 + 20.0 * BandedProduct<T>::cells(matrix.units));
         case Method::narrow_lanes: return rest + entries * (1.8 + miss_cycles(lane_bytes));
-        case Method::wide_lanes: return rest + entries * (2.6 + wide_lines * miss_cycles(2 * lane_bytes));
+        case Method::wide_lanes: return rest + entries * (2.2 + wide_lines * (0.55 + miss_cycles(2 * lane_bytes)));
         default: return rest + units * units * at_least(0.55 * count / kLanes<T>, sizeof(T) / 20.0);
     }
 }

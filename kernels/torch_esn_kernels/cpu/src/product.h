@@ -65,6 +65,7 @@ public:
             for (; matrix_.full && row + kLanes<T> <= tile.size; row += kLanes<T>) {
                 store(sums + s * kTile<T> + row, full_rows(x, tile.first + row));
             }
+            if (matrix_.fan_in >= 0) row += even_rows(x, tile.first + row, tile.size - row, sums + s * kTile<T> + row);
             for (; row + 4 <= tile.size; row += 4) rows<4>(x, tile.first + row, sums + s * kTile<T> + row);
             for (; row < tile.size; ++row) rows<1>(x, tile.first + row, sums + s * kTile<T> + row);
         }
@@ -90,25 +91,36 @@ private:
         return sum;
     }
 
-    // Several rows at once, since each is a chain of dependent additions.
+    // Rows of one length, four at once, since each is a chain of dependent additions. Gives how many it did.
+    __attribute__((noinline)) int even_rows(const T* x, Index first, int count, T* sums) const {
+        const Index length = matrix_.fan_in;
+        const uint32_t* columns = reinterpret_cast<const uint32_t*>(matrix_.columns) + first * length;
+        const T* values = matrix_.values + first * length;
+        int row = 0;
+        for (; row + 4 <= count; row += 4, columns += 4 * length, values += 4 * length) {
+            T sum[4] = {};
+            Index k = 0;
+            for (; k + 2 <= length; k += 2) {
+                ESN_UNROLL for (int r = 0; r < 4; ++r) {
+                    const uint64_t pair = load_pair(columns + r * length + k);
+                    sum[r] = fma(values[r * length + k], x[uint32_t(pair)], sum[r]);
+                    sum[r] = fma(values[r * length + k + 1], x[pair >> 32], sum[r]);
+                }
+            }
+            ESN_UNROLL for (int r = 0; r < 4; ++r) {
+                sums[row + r] = k < length ? fma(values[r * length + k], x[columns[r * length + k]], sum[r]) : sum[r];
+            }
+        }
+        return row;
+    }
+
     template <int Rows>
     ESN_INLINE void rows(const T* x, Index first, T* sums) const {
         const int32_t *starts = matrix_.starts + first, *columns = matrix_.columns;
         const T* values = matrix_.values;
-        const Index length = starts[1] - starts[0];
-        Index shared = length;
+        Index shared = starts[1] - starts[0];
         ESN_UNROLL for (int r = 1; r < Rows; ++r) shared = at_most<Index>(shared, starts[r + 1] - starts[r]);
         T sum[Rows] = {};
-        if (starts[Rows] - starts[0] == Rows * shared) {  // all of one length
-            values += starts[0], columns += starts[0];
-            for (const T* end = values + length; values != end; ++values, ++columns) {
-                ESN_UNROLL for (int r = 0; r < Rows; ++r) {
-                    sum[r] = fma(values[r * length], x[columns[r * length]], sum[r]);
-                }
-            }
-            ESN_UNROLL for (int r = 0; r < Rows; ++r) sums[r] = sum[r];
-            return;
-        }
         for (Index k = 0; k < shared; ++k) {
             ESN_UNROLL for (int r = 0; r < Rows; ++r) {
                 sum[r] = fma(values[starts[r] + k], x[columns[starts[r] + k]], sum[r]);

@@ -100,13 +100,19 @@ ESN_INLINE Vec<T> shuffle(Vec<T> a, Vec<T> b) {
 #endif
 }
 
+// offsets[0] in the lower half and offsets[1] in the upper, by one load: loads are the limit.
+ESN_INLINE uint64_t load_pair(const uint32_t* offsets) {
+    uint64_t pair = offsets[0] | uint64_t(offsets[1]) << 32;
+    asm("" : "+r"(pair));
+    return pair;
+}
+
 // Lanes [First, First + Count) of source[offsets], as broadcasts blended in a tree. That beats the gather
 // instructions, which are slow on AMD and, since the Downfall microcode, on much of Intel.
 template <class T, int First, int Count, int... Lane>
 ESN_INLINE Vec<T> gather(const T* source, const uint32_t* offsets, std::integer_sequence<int, Lane...> lanes) {
     if constexpr (Count == 2) {
-        uint64_t pair = offsets[First] | uint64_t(offsets[First + 1]) << 32;
-        asm("" : "+r"(pair));  // keeps it one load: loads are the limit
+        const uint64_t pair = load_pair(offsets + First);
         return shuffle<T, Lane + (Lane == First + 1) * kLanes<T>...>(splat(source[uint32_t(pair)]),
                                                                      splat(source[pair >> 32]));
     } else {

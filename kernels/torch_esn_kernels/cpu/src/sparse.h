@@ -92,10 +92,13 @@ private:
 template <class T, int Height, int Vectors, class Slot>
 ESN_INLINE void add_slice(Vec<T> (&sums)[Height][Vectors], const T* operand, const Slot* slot, const Slot* end) {
     for (; slot != end; ++slot) {
-        ESN_UNROLL for (int r = 0; r < Height; ++r) {
-            const T* x = operand + slot->offsets[r];
-            const Vec<T> weight = splat(slot->values[r]);
-            ESN_UNROLL for (int v = 0; v < Vectors; ++v) sums[r][v] = fma(weight, load(x + v * kLanes<T>), sums[r][v]);
+        ESN_UNROLL for (int first = 0; first < Height; first += 2) {
+            const uint64_t pair = load_pair(slot->offsets + first);
+            ESN_UNROLL for (int i = 0; i < 2 * Vectors; ++i) {
+                const int r = first + i / Vectors, v = i % Vectors;
+                const T* x = operand + (r == first ? uint32_t(pair) : pair >> 32);
+                sums[r][v] = fma(splat(slot->values[r]), load(x + v * kLanes<T>), sums[r][v]);
+            }
         }
     }
 }

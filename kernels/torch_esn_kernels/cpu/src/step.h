@@ -71,11 +71,11 @@ public:
     }
 
     // Scales as `Reservoir.network` does, to the last bit. The call lasts as long as this object.
-    RecurrenceCall call(Activation activation) {
+    RecurrenceCall call(Activation activation, const Kernels& kernels) {
         scaled_.reset(new T[entries_ + units_ * (channels_ + 2)]);
         T *values = scaled_.get(), *bias = values + entries_, *retain = bias + units_, *input_weight = retain + units_;
-        scale(values, of(v_.values), *of(v_.weight_scale), entries_);
-        scale(bias, of(v_.bias), *of(v_.bias_scaling), units_);
+        kernels.scale(values, v_.values.data, v_.weight_scale.data, entries_);
+        kernels.scale(bias, v_.bias.data, v_.bias_scaling.data, units_);
         const T *leak_rate = of(v_.leak_rate), *decay = of(v_.decay);
         for (Index unit = 0; unit < units_; ++unit) retain[unit] = 1 - leak_rate[unit] * decay[unit];
         for (Index k = 0; k < channels_; ++k) {
@@ -95,10 +95,6 @@ public:
 
 private:
     static const T* of(const View& view) { return static_cast<const T*>(view.data); }
-
-    static void scale(T* target, const T* source, T factor, Index size) {
-        for (Index i = 0; i < size; ++i) target[i] = source[i] * factor;
-    }
 
     const StepViews& v_;
     const Index units_, entries_, channels_, batch_;
