@@ -10,7 +10,7 @@ namespace {
 
 template <class T, int Vectors>
 class Abreast {
-    static constexpr int kWidth = Vectors * kLanes<T>, kHeight = 4, kLine = kCacheLine / sizeof(T);
+    static constexpr int kWidth = Vectors * kLanes<T>, kHeight = 4 / Vectors, kLine = kCacheLine / sizeof(T);
 
     // All that a packed row needs beside its recurrent weights and any input weights past the first.
     struct Row {
@@ -107,8 +107,8 @@ public:
             T* next = state(step + 1);
             for (Index tile = first_tile; tile < end_tile; ++tile) {
                 const Index top = tile * kTile<T>, bottom = at_most(top + kTile<T>, shared_.units_);
-                // Results are written as soon as their rows are done, since a burst of stores would stall.
-                const Index stride = shared_.slices_.shuffled[tile] ? kTile<T> : kLine;
+                // Results are written soon after their rows are done, since a burst of stores would stall.
+                const Index stride = shared_.slices_.shuffled[tile] ? kTile<T> : 2 * kLine;
                 for (Index first = top; first < bottom; first += stride) {
                     const Index end = at_most(first + stride, bottom);
                     for (Index row = first; row < end; row += kHeight) {
@@ -160,7 +160,7 @@ public:
         // A few of the lines that `write` will soon fill, so that the wait for memory overlaps the arithmetic.
         ESN_INLINE void fetch_ahead(T* const* targets, std::size_t row) const {
             constexpr int share = ceil_div(kWidth * kHeight, kLine);
-            targets += row % kLine / kHeight * share % kWidth;
+            targets += row % kLine / kHeight * share;
             ESN_UNROLL for (int s = 0; s < share; ++s) prefetch(targets[s], row / kLine * kLine + 2 * kLine);
         }
 
