@@ -60,8 +60,8 @@ class Race:
                 fewest = 1 if name == report.FLOAT64 else 2
                 if len(seconds) < fewest or sum(seconds) < patience:
                     # Caches go cold while the others run, and a virtual machine gives free memory back.
-                    calls = 2 if seconds[0] < _SHORT else 1
-                    seconds.append(self._ask(entries[name][0], "time", name, calls))
+                    warm_up = min(seconds) < _SHORT
+                    seconds.append(self._ask(entries[name][0], "time_undisturbed", name, warm_up))
         for worker in self._workers.values():
             worker.forget()
         return row

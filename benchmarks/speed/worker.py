@@ -4,6 +4,7 @@ import ctypes
 import gc
 import itertools
 import multiprocessing
+import os
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -18,6 +19,7 @@ from benchmarks.speed.work import WASHOUT, Work
 Job = tuple[Callable[[], Any], Callable[[Any], float | None]]  # the timed call, and the error of its result
 
 _PATIENCE = 120  # seconds
+_MOST_STOLEN, _RETRY_SECONDS = 0.05, 3.0
 
 
 class Worker:
@@ -89,6 +91,11 @@ def _memory(field: str) -> float:
     return int(line.split()[1]) / 1024
 
 
+def _stolen() -> float:
+    """The seconds that a hypervisor has kept this machine's cores waiting, on average."""
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK") / (os.cpu_count() or 1)
+
+
 class _Server:
     """The requests that a worker answers."""
 
@@ -100,20 +107,29 @@ class _Server:
         contender = kind(work, device, **options)
         self._jobs[name] = contender, _job(contender, work)
 
-    def time(self, name: str, calls: int = 1, keep: bool = False) -> float:
-        """The time of the last of some calls."""
+    def time(self, name: str, keep: bool = False) -> float:
         contender, (call, _) = self._jobs[name]
-        for _ in range(calls):
-            self._result = None
-            if contender.options.get("memory") == "fresh":
-                contender.release()
-            start = time.perf_counter()
-            self._result = call()
-            contender.wait()
-            seconds = time.perf_counter() - start
+        self._result = None
+        if contender.options.get("memory") == "fresh":
+            contender.release()
+        start = time.perf_counter()
+        self._result = call()
+        contender.wait()
+        seconds = time.perf_counter() - start
         if not keep:
             self._result = None
         return seconds
+
+    def time_undisturbed(self, name: str, warm_up: bool) -> float:
+        """`time`, taken again if the host gave the cores to others meanwhile."""
+        deadline = time.perf_counter() + _RETRY_SECONDS
+        if warm_up:
+            self.time(name)
+        while True:
+            before = _stolen()
+            seconds = self.time(name)
+            if _stolen() - before <= _MOST_STOLEN * seconds or time.perf_counter() > deadline:
+                return seconds
 
     def inspect(self, name: str) -> tuple[float, float]:
         """The time and the peak memory of a call, whose result is kept for `error`."""
