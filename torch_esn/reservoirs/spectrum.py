@@ -61,12 +61,12 @@ def _quickest_power(matrix: sparse.csr_array) -> _Power:
     values = torch.from_numpy(matrix.data)
     if not blas.serves(values) or cpu.unavailable(values.device):
         return partial(_plain_power, matrix)
-    pattern = [torch.from_numpy(part.astype(np.int32)) for part in (matrix.indptr, matrix.indices)]
-    zeros = values.new_zeros(units)
+    starts, columns = (torch.from_numpy(part.astype(np.int32)) for part in (matrix.indptr, matrix.indices))
+    no_input, zeros = values.new_empty(units, 0), values.new_zeros(units)
 
     def run_linear_reservoir(scale: float, steps: int, vector: np.ndarray) -> np.ndarray:
         gain = torch.from_numpy(np.full(units, scale))
-        network = Network(*pattern, values, values.new_empty(units, 0), zeros, zeros, gain, "identity")
+        network = Network(starts, columns, values, no_input, zeros, zeros, gain, "identity")
         state = torch.from_numpy(vector[None])
         return cpu.recurrence(network, values.new_empty(1, steps, 0), state, keep="final").final[0].numpy()
 
