@@ -201,6 +201,20 @@ def test_the_extensions_gram_kernel(data):
     )
 
 
+@pytest.mark.parametrize("rows, features", [(5000, 200), (1300, 450), (513, 700)])
+def test_the_extensions_gram_kernel_gives_the_same_bits_on_any_threads(rows, features):
+    """With more threads than cores, some fall blocks behind, and the others have to wait for them."""
+    torch.manual_seed(0)
+    x, y, results = uniform(rows, features), uniform(rows, 3), []
+    for count in (1, 2, 3, 16):
+        lower = x.new_zeros(features, features)
+        with threads(count):
+            results.append((lower, *cpu.gram(lower, x, y, None, x.new_zeros(features + 3), 0.0)))
+        torch.testing.assert_close(results[-1], results[0], rtol=0, atol=0)
+    expected = (x.T @ x).tril(), torch.cat([x, y], 1).sum(0), x.T @ y, y.square().sum(0)
+    torch.testing.assert_close(results[0], expected, rtol=0, atol=1e-13 * rows)
+
+
 FAULTS = {
     "short": lambda tensor: tensor[:-1],
     "narrow": lambda tensor: tensor[..., :-1],

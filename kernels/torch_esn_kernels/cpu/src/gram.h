@@ -16,10 +16,12 @@ public:
           width_(call.features + call.outputs),
           strips_(ceil_div(width_, kStrip)),
           depth_(ceil_div(call.rows, ceil_div(call.rows, width_ < 2000 ? kDepth : kDepth * 3 / 2))),
+          blocks_(ceil_div(call.rows, depth_)),
           strip_size_((depth_ + 1) * kStrip),  // one spare row keeps the strips off the same cache sets
+          block_size_((strips_ + kVectors) * strip_size_),
           origin_(strips_ * kStrip),
           point_(strips_ * kStrip),
-          packed_((strips_ + kVectors) * strip_size_) {
+          packed_(at_most<Index>(blocks_, 2) * block_size_) {
         copy(origin_.data(), call.origin.at<double>(), width_);
     }
 
@@ -27,14 +29,7 @@ public:
         const double cycles = 0.5 * depth_ * strips_ * (width_ / 2 + 4 * kStrip);
         const int workers = static_cast<int>(std::clamp<double>(cycles / kCyclesWorthAThread, 1, team.size()));
         find_point(team, workers);
-        const std::vector<Task> tasks = divide(workers);
-        for (Index first = 0; first < call_.rows && !team.stopped(0); first += depth_) {
-            const Index depth = at_most(call_.rows - first, depth_);
-            team.for_each(workers, ceil_div(depth, kBand), [&](int, int64_t band) {
-                pack(first, band * kBand, at_most<Index>(band * kBand + kBand, depth));
-            });
-            team.for_each(workers, tasks.size(), [&](int, int64_t index) { multiply(tasks[index], depth); });
-        }
+        add_products(team, workers);
     }
 
 private:
@@ -80,13 +75,40 @@ private:
         for (Index column = 0; column < width_; ++column) point_[column] = call_.pull * sums[column];
     }
 
-    void pack(Index first, Index begin, Index end) const {
+    // Each block is packed half way through the products of the one before, into the memory of the one before that.
+    // So what a task needs is normally long done, and no thread idles: on a busy host it would lose its core.
+    void add_products(Team& team, int workers) const {
+        const std::vector<Task> tasks = divide(workers);
+        const Index products = tasks.size(), bands = ceil_div(depth_, kBand), round = bands + products;
+        const Index early = products / 2;  // of a block's products, those that start before the next is packed
+        std::vector<std::atomic<int64_t>> bands_packed(blocks_), products_done(blocks_), blocks_added(products);
+        team.for_each(workers, (blocks_ + 1) * round, [&](int worker, int64_t index) {
+            const Index next = index / round, band = index % round - early;
+            if (band >= 0 && band < bands) {
+                if (next == blocks_ || (next > 1 && !team.await(worker, products_done[next - 2], products))) return;
+                pack(next, band);
+                ++bands_packed[next];
+            } else if (next > 0) {
+                const Index block = next - 1, task = early + (band < 0 ? band : band - bands);
+                if (!team.await(worker, bands_packed[block], bands)) return;
+                if (!team.await(worker, blocks_added[task], block)) return;
+                multiply(block, tasks[task]);
+                ++blocks_added[task], ++products_done[block];
+            }
+        });
+    }
+
+    double* packed(Index block, Index strip) const { return &packed_[block % 2 * block_size_ + strip * strip_size_]; }
+    Index rows_in(Index block) const { return at_most(call_.rows - block * depth_, depth_); }
+
+    void pack(Index block, Index band) const {
+        const Index first = block * depth_, begin = band * kBand, end = at_most(begin + kBand, rows_in(block));
         double scales[kBand];
         for (Index row = begin; row < end; ++row) scales[row - begin] = std::sqrt(weight(first + row));
         for (Index strip = 0; strip < strips_; ++strip) {
             const Vec<double> point = load(&point_[strip * kStrip]);
             for (Index row = begin; row < end; ++row) {
-                store(&packed_[strip * strip_size_ + row * kStrip],
+                store(packed(block, strip) + row * kStrip,
                       (deviation(first + row, strip) - point) * scales[row - begin]);
             }
         }
@@ -109,25 +131,25 @@ private:
         return tasks;
     }
 
-    void multiply(Task task, Index depth) const {
+    void multiply(Index block, Task task) const {
         for (Index down = task.first; down < task.end; ++down) {
             for (Index across = task.panel; across < at_most(task.panel + kPanel, down + 1); across += kVectors) {
                 const bool wanted = across * kStrip < call_.features || across + kVectors > down;
-                if (wanted) tile(down, across, depth);
+                if (wanted) tile(block, down, across);
             }
         }
     }
 
-    __attribute__((noinline)) void tile(Index down, Index across, Index depth) const {
+    __attribute__((noinline)) void tile(Index block, Index down, Index across) const {
         const Index top = down * kStrip, left = across * kStrip, next = strip_size_;
         const bool inside = top + kStrip <= call_.features && across + kVectors <= down;
         for (int r = 0; inside && r < kStrip; ++r) {
             const double* target = call_.lower.at<double>(top + r) + left;
             for (int v = 0; v <= kVectors; ++v) __builtin_prefetch(target + v * kStrip, 1, 2);
         }
-        const double *a = &packed_[down * next], *b = &packed_[across * next];
+        const double *a = packed(block, down), *b = packed(block, across);
         Vec<double> sums[kStrip][kVectors] = {};
-        for (const double* end = a + depth * kStrip; a != end; a += kStrip, b += kStrip) {
+        for (const double* end = a + rows_in(block) * kStrip; a != end; a += kStrip, b += kStrip) {
             __builtin_prefetch(a + next, 0, 2);
             Vec<double> right[kVectors];
             ESN_UNROLL for (int v = 0; v < kVectors; ++v) {
@@ -162,7 +184,7 @@ private:
     }
 
     const GramCall& call_;
-    const Index width_, strips_, depth_, strip_size_;
+    const Index width_, strips_, depth_, blocks_, strip_size_, block_size_;
     const Buffer<double> origin_, point_, packed_;
 };
 

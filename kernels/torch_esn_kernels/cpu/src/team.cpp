@@ -192,6 +192,11 @@ void Team::for_each(int workers, int64_t tasks, const std::function<void(int, in
     });
 }
 
+bool Team::await(int worker, const std::atomic<int64_t>& count, int64_t least) {
+    if (count.load() < least) wait_until([&] { return count.load() >= least || stopped(worker); });
+    return count.load() >= least;
+}
+
 void Team::in_turns(int workers, int64_t tasks, const std::function<bool(int, int64_t)>& turn) {
     const int64_t first_to_yield = workers > 1 ? tasks - 2 * workers : tasks;
     std::deque<int64_t> waiting(tasks);

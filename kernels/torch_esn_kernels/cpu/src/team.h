@@ -20,8 +20,11 @@ public:
     // Whether to abandon the work. Worker 0 is the calling thread.
     bool stopped(int worker);
 
-    // Runs task(worker, index) for every index below `tasks`.
+    // Runs task(worker, index) for every index below `tasks`. They start in order.
     void for_each(int workers, int64_t tasks, const std::function<void(int, int64_t)>& task);
+
+    // Lets a task of for_each wait until earlier ones have brought `count` up to `least`. False if stopped.
+    bool await(int worker, const std::atomic<int64_t>& count, int64_t least);
 
     // Runs turn(worker, index) until it returns false, for every index below `tasks`. The last few tasks take
     // turns on the workers, which so finish together whatever the number of tasks and the pace of each core.
