@@ -16,13 +16,9 @@ public:
           starts_(cells(matrix.units) + 2),
           places_(matrix.entries),
           values_(matrix.entries) {
-        // Counted two places up, so that filling each cell moves its end to where it belongs.
-        each_entry(matrix, [&](Index cell, uint32_t, T) { ++starts_[cell + 2]; });
-        std::partial_sum(starts_.data(), starts_.data() + cells(matrix.units) + 2, starts_.data());
-        each_entry(matrix, [&](Index cell, uint32_t place, T value) {
-            const Index entry = starts_[cell + 1]++;
-            places_[entry] = place, values_[entry] = value;
-        });
+        const auto each = [&](auto visit) { each_entry(matrix, visit); };
+        const auto put = [&](Index entry, uint32_t place, T value) { places_[entry] = place, values_[entry] = value; };
+        sort_into_bins(starts_.data(), cells(matrix.units), each, put);
     }
 
     // A cell is a band of rows by a block of columns.

@@ -75,6 +75,16 @@ void transpose_rows(T* target, Index stride, const Matrix<T>& matrix, Index firs
     }
 }
 
+// A stable counting sort. each(visit) calls visit(bin, fields...) for every entry, and put(place, fields...) stores
+// one. `starts` holds bins + 2 zeros, and ends with the start of each bin.
+template <class Each, class Put>
+void sort_into_bins(int32_t* starts, Index bins, Each each, Put put) {
+    // Counted two places up, so that filling each bin moves its end to where it belongs.
+    each([&](Index bin, auto...) { ++starts[bin + 2]; });
+    std::partial_sum(starts, starts + bins + 2, starts);
+    each([&](Index bin, auto... fields) { put(starts[bin + 1]++, fields...); });
+}
+
 // Wᵀ, with the storage behind it.
 template <class T>
 class Transposed {
@@ -101,16 +111,15 @@ private:
     }
 
     void scatter(const Matrix<T>& source) {
-        // Counted two places up, so that filling each row moves its end to where it belongs.
-        for (Index entry = 0; entry < source.entries; ++entry) ++starts_[source.columns[entry] + Index(2)];
-        std::partial_sum(starts_.data(), starts_.data() + source.units + 2, starts_.data());
-        for (Index row = 0; row < source.units; ++row) {
-            for (Index entry = source.starts[row], end = source.starts[row + 1]; entry < end; ++entry) {
-                const Index place = starts_[source.columns[entry] + Index(1)]++;
-                columns_[place] = static_cast<int32_t>(row);
-                values_[place] = source.values[entry];
+        const auto each = [&](auto visit) {
+            for (Index row = 0; row < source.units; ++row) {
+                for (Index entry = source.starts[row], end = source.starts[row + 1]; entry < end; ++entry) {
+                    visit(source.columns[entry], static_cast<int32_t>(row), source.values[entry]);
+                }
             }
-        }
+        };
+        const auto put = [&](Index entry, int32_t row, T value) { columns_[entry] = row, values_[entry] = value; };
+        sort_into_bins(starts_.data(), source.units, each, put);
     }
 
     Buffer<int32_t> starts_, columns_;
