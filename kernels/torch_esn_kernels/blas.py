@@ -15,6 +15,10 @@ from torch import Tensor
 
 _PREFIXES = {torch.float32: "s", torch.float64: "d"}
 
+# Ctrl-C is heard only between calls, so a call does at most about this many multiplications, or passes over
+# this many values.
+PRODUCTS_A_CALL, _VALUES_A_CALL = 2**35, 2**24
+
 
 def serves(tensor: Tensor) -> bool:
     """Whether a tensor has memory on the host, unlike GPU, meta and fake tensors."""
@@ -22,8 +26,8 @@ def serves(tensor: Tensor) -> bool:
 
 
 def rows_a_call(columns: int) -> int:
-    """How many rows of a large matrix to pass over at once, since Ctrl-C is heard only between calls."""
-    return max(1, 2**24 // max(1, columns))
+    """How many rows of a large matrix to pass over at once."""
+    return max(1, _VALUES_A_CALL // max(1, columns))
 
 
 @functools.cache

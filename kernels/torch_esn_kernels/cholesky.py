@@ -13,9 +13,7 @@ from torch import Tensor
 from torch_esn_kernels import blas
 
 _TILE = 256
-# The most columns and multiplications in a BLAS call; Ctrl-C is heard between calls.
-_PANEL = 2048
-_CALL_PRODUCTS = 2**35
+_PANEL = 2048  # The most columns in a BLAS call.
 
 
 def factorise(storage: Tensor, shift: float, row: Tensor | None = None) -> Tensor | None:
@@ -35,7 +33,7 @@ def factorise(storage: Tensor, shift: float, row: Tensor | None = None) -> Tenso
     work = storage[:-1].mT
     _copy_triangle(work.numpy(), storage[1:].numpy())
     work.diagonal().add_(shift)
-    panels = _panels(len(work), min(_PANEL, math.isqrt(_CALL_PRODUCTS // len(work))))
+    panels = _panels(len(work), min(_PANEL, math.isqrt(blas.PRODUCTS_A_CALL // len(work))))
     for index, panel in enumerate(panels):
         if row is not None:
             blas.syrk(work[panel, panel], row[:, panel])

@@ -126,7 +126,7 @@ def add_gram(lower: Tensor, rows: Tensor, float32_products: bool = False) -> Non
 def add_to_factor(lower: Tensor, rows: Tensor) -> None:
     """Make the lower triangle L that of L Lᵀ + rowsᵀ rows, without forming either product."""
     if blas.serves(lower):
-        for block in rows.split(max(32, min(1024, 2**34 // len(lower) ** 2))):
+        for block in rows.split(max(32, min(1024, blas.PRODUCTS_A_CALL // (2 * len(lower) ** 2)))):
             blas.tpqrt(lower, block)
     else:
         lower.copy_(torch.linalg.qr(torch.cat([lower.mT, rows]), mode="r").R.mT)
