@@ -6,7 +6,8 @@ import pytest
 from benchmarks import record
 from benchmarks.speed import report, worker
 from benchmarks.speed.__main__ import main
-from benchmarks.speed.work import MAIN, Work
+from benchmarks.speed.race import still_racing
+from benchmarks.speed.work import MAIN, SCALING, Work
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="peak memory is read from /proc")
@@ -23,9 +24,46 @@ def test_the_quick_run_does_every_kind_of_work_and_stores_nothing(capsys, monkey
 def test_a_timing_is_retaken_only_for_stolen_time(monkeypatch):
     server, timings = worker._Server(), iter([9.0, 0.5, 2.0, 1.0])
     monkeypatch.setattr(server, "time", lambda name: next(timings))
-    monkeypatch.setattr(worker, "_stolen", iter([0.0, 0.2, 0.2, 0.21]).__next__)
+    monkeypatch.setattr(worker, "stolen", iter([0.0, 0.2, 0.2, 0.21]).__next__)
     monkeypatch.setattr(worker, "_RETRY_SECONDS", math.inf)
     assert server.time_undisturbed("any", warm_up=True) == 2.0
+
+
+def test_a_peer_is_not_dropped_for_one_slow_timing():
+    def racing(timings):
+        results = {name: {"seconds": seconds} for name, seconds in timings.items()}
+        return still_racing({"work": Work("run", 9, 9, 1)._asdict(), "results": results}, patience=8)
+
+    assert racing({"rclib": [1.0], "resdag": [1.9], "nn.RNN": [2.1]}) == ["rclib", "resdag"]
+    assert racing({"rclib": [1.0, 1.0], "resdag": [1.9, 1.2], "nn.RNN": [1.9, 1.3]}) == ["rclib", "resdag"]
+    assert racing({"rclib": [0.1], "nn.RNN": [0.4]}) == ["rclib", "nn.RNN"]
+    assert racing({report.OURS: [9.0], "rclib": [4.0, 4.0]}) == [report.OURS]
+
+
+def test_rows_are_kept_for_a_quiet_host_and_not_for_their_result(tmp_path, monkeypatch):
+    def row(work, stolen, seconds):
+        return {"work": work._asdict(), "stolen": stolen, "results": {report.OURS: {"seconds": [seconds]}}}
+
+    monkeypatch.setattr(record, "ROOT", tmp_path)
+    (tmp_path / "benchmarks").mkdir()
+    report.publish("main", "cuda", [row(MAIN[0], 0.2, 0.1), row(MAIN[1], 0.01, 99), row(SCALING[0], 0, 1)])
+    assert report.undisturbed("main", "cuda") == {MAIN[1], SCALING[0]}
+    report.publish("main", "cuda", [row(MAIN[0], 0.0, 99)])
+    assert report.undisturbed("main", "cuda") == {MAIN[0], MAIN[1], SCALING[0]}
+
+
+def test_limits_are_shares_of_the_best_blas_rate():
+    rows = [
+        {"work": work._asdict(), "results": {name: {"seconds": [time]} for name, time in times.items()}}
+        for work, times in [
+            (Work("fit", 1000, 20_000, 1), {report.OURS: 2.0, report.SYRK: 1.0}),
+            (Work("generate", 1000, 10_000, 1), {report.OURS: 0.1}),
+        ]
+    ]
+    assert report.limits(rows).splitlines()[2:] == [
+        "| Fit, 1000 units, 20000 steps | 5.00 | 50.0% | bare dsyrk | 1000 | 2.0× |",
+        "| Generate, 1000 units, 10000 steps | 1.00 | 10.0% |  |  |  |",
+    ]
 
 
 def test_a_miss_is_marked_and_a_faster_but_inexact_peer_is_shown():

@@ -1,9 +1,9 @@
 """Time torch_esn and its peers, interleaved, and check the speed targets. Linux only.
 
-    python -m benchmarks.speed [--neighbours] [--only run fit] [--device cuda] [--quick]
+    python -m benchmarks.speed [--neighbours] [--only run fit] [--disturbed] [--device cuda] [--quick]
 
 A run with all peers stores its results and, on the CPU, rewrites the tables and the chart in the docs. With
---only, it replaces those rows of the results, and keeps the others if they are from the same set-up.
+--only or --disturbed, it replaces those rows, and keeps the others if they are from the same set-up.
 """
 
 import argparse
@@ -21,6 +21,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--neighbours", action="store_true", help="sizes just below and above the main ones")
     parser.add_argument("--only", nargs="+", choices=sorted({work.kind for work in MAIN}))
+    parser.add_argument("--disturbed", action="store_true", help="only rows not yet stored on a quiet host")
     parser.add_argument("--peers", nargs="+", choices=list(PEERS), default=list(PEERS))
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--quick", action="store_true", help="tiny sizes and torch alone: a smoke test")
@@ -40,20 +41,22 @@ def main(arguments: list[str] | None = None) -> None:
 
     sizes, rows = "neighbours" if options.neighbours else "main", []
     stores = not options.quick and options.peers == list(PEERS)
+    kept = report.undisturbed(sizes, options.device) if options.disturbed else set()
     with closing(Race(options.device, options.quick)) as race:
         for work in works:
             for sized in neighbours(work) if options.neighbours else [work]:
+                if sized in kept:
+                    continue
                 entries = race.entries(sized, peers)
                 if options.neighbours:
                     entries = report.narrowed(entries, work, options.device)
                 rows.append(race.measure(sized, entries))
                 print(report.details(rows[-1]), flush=True)
                 if stores:
-                    report.publish(sizes, options.device, rows, [])
+                    report.publish(sizes, options.device, rows)
         if stores and sizes == "main" and "run" in (options.only or ["run"]):
             alone: Entries = {report.OURS: (Ours, [{"memory": "fresh"}])}
-            scaling = [race.measure(work, alone) for work in SCALING]
-            report.publish(sizes, options.device, rows, scaling)
+            report.publish(sizes, options.device, [race.measure(w, alone) for w in SCALING if w not in kept])
     print(report.summary(rows))
 
 

@@ -7,12 +7,28 @@ from typing import Any
 from benchmarks.speed import report
 from benchmarks.speed.contenders import BareFill, BareSyrk, Contender, Entries, Ours, SparseLoop
 from benchmarks.speed.work import Work
-from benchmarks.speed.worker import Worker, supports
+from benchmarks.speed.worker import Worker, stolen, supports
 
 _ROUNDS = 10
 _SHORT = 0.5  # Seconds. A shorter call is timed right after an untimed one.
 _PATIENCE = 8.0  # Seconds of timings after which a contender sits out the remaining rounds.
+_BRIEF = 1.0  # Seconds of timings that even a peer far behind gets.
 _RECYCLED = 16 << 20  # Bytes of a result from which torch_esn recycles memory.
+
+
+def still_racing(row: report.Row, patience: float) -> list[str]:
+    """The contenders to time in the next round."""
+    times, rival = report.medians(row), report.rival(row)
+    pace = times[rival] if rival else 0
+
+    def goes_on(name: str, seconds: list[float]) -> bool:
+        if len(seconds) >= (1 if name == report.FLOAT64 else 2) and sum(seconds) >= patience:
+            return False
+        # Only a peer near the front can set the ratio. But one timing may have met a slow spell.
+        near = 1.25 if len(seconds) > 1 else 2
+        return name not in report.OTHERS or min(seconds) <= near * pace or sum(seconds) < _BRIEF
+
+    return [name for name in times if goes_on(name, row["results"][name]["seconds"])]
 
 
 class Race:
@@ -42,29 +58,22 @@ class Race:
 
     def measure(self, work: Work, entries: Entries) -> report.Row:
         results: dict[str, dict[str, Any]] = {}
+        start, stolen_before = time.perf_counter(), stolen()
         for name, (kind, configurations) in entries.items():
             try:
                 results[name] = self._first(name, kind, work, self._best(name, kind, work, configurations))
             except RuntimeError as error:
                 results[name] = {"failure": str(error)}
         row = {"work": work._asdict(), "results": results}
-
-        # Only a peer near the front can set the ratio, so the others keep their one timing.
-        times, rival = report.medians(row), report.rival(row)
-        pace = times[rival] if rival else 0
-        patience = 0 if self._quick else _PATIENCE
-        again = [name for name in times if name not in report.OTHERS or times[name] <= 1.25 * pace]
         for _ in range(1 if self._quick else _ROUNDS):
-            for name in again:
+            for name in still_racing(row, 0 if self._quick else _PATIENCE):
                 seconds = results[name]["seconds"]
-                fewest = 1 if name == report.FLOAT64 else 2
-                if len(seconds) < fewest or sum(seconds) < patience:
-                    # Caches go cold while the others run, and a virtual machine gives free memory back.
-                    warm_up = min(seconds) < _SHORT
-                    seconds.append(self._ask(entries[name][0], "time_undisturbed", name, warm_up))
+                # Caches go cold while the others run, and a virtual machine gives free memory back.
+                warm_up = min(seconds) < _SHORT
+                seconds.append(self._ask(entries[name][0], "time_undisturbed", name, warm_up))
         for worker in self._workers.values():
             worker.forget()
-        return row
+        return row | {"stolen": (stolen() - stolen_before) / (time.perf_counter() - start)}
 
     def _best(self, name: str, kind: type[Contender], work: Work, configurations: list[dict]) -> dict:
         """The configuration that is quickest on a shorter version of the work."""

@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks import record
 from benchmarks.speed.contenders import Entries
 from benchmarks.speed.peers import PEERS
-from benchmarks.speed.work import AUTO_LIMIT, MAIN, Work, neighbours
+from benchmarks.speed.work import AUTO_LIMIT, MAIN, MOST_STOLEN, SCALING, Work, neighbours
 
 OURS, FLOAT64 = "torch_esn", "torch_esn, float64"
 IN_ORDER, AUTO, FRESH = "torch_esn, in order", "torch_esn, auto alpha", "torch_esn, fresh memory"
@@ -86,18 +86,16 @@ def _summary_lines(row: Row) -> list[list[str]]:
 
 
 def limits(rows: list[Row]) -> str:
+    timed = [(Work(**row["work"]), medians(row)) for row in rows]
+    peak = max((work.multiply_adds / times[SYRK] for work, times in timed if SYRK in times), default=None)
     lines = []
-    for row in rows:
-        work, times = Work(**row["work"]), medians(row)
-        floor = next((name for name in (FILL, SYRK) if name in times), None)
-        if floor is None or work.density:
-            continue
-        each = work.units**2 / 2 if work.kind == "fit" else work.fill * work.units**2
-        rate = each * work.batch * work.steps / times[OURS] / 1e9
-        lines.append(
-            [work.name, floor, _ms(times[floor]), f"{times[OURS] / times[floor]:.1f}×", f"{rate:.1f}"]
-        )
-    return record.table(["Work", "Yardstick", "Its ms", "We take", "Our multiply-adds a ns"], lines)
+    for work, times in timed:
+        rate = work.multiply_adds / times[OURS]
+        floor = next((name for name in (FILL, SYRK) if name in times and not work.density), None)
+        against = [floor, _ms(times[floor]), f"{times[OURS] / times[floor]:.1f}×"] if floor else [""] * 3
+        lines.append([work.name, f"{rate / 1e9:.2f}", f"{rate / peak:.1%}" if peak else "", *against])
+    header = ["Work", "Multiply-adds a ns", "Of dsyrk's best rate", "Yardstick", "Its ms", "We take"]
+    return record.table(header, lines)
 
 
 def scaling(rows: list[Row]) -> str:
@@ -121,6 +119,10 @@ def details(row: Row) -> str:
     return f"### {Work(**row['work']).name}\n\n{record.table(header, lines)}\n"
 
 
+def disturbance(rows: list[Row]) -> str:
+    return f"The host stole at most {max(row['stolen'] for row in rows):.1%} of the cores' time during a row."
+
+
 def _file(sizes: str, device: str) -> str:
     return f"speed-{sizes}-{device.partition(':')[0]}"
 
@@ -133,15 +135,21 @@ def _stored(sizes: str, device: str) -> dict[str, list[Row]]:
     return saved["results"] if same else {"rows": [], "scaling": []}
 
 
-def publish(sizes: str, device: str, rows: list[Row], growing: list[Row]) -> None:
+def undisturbed(sizes: str, device: str) -> set[Work]:
+    """The stored work during which the host left the cores alone."""
     stored = _stored(sizes, device)
-    latest = {Work(**row["work"]): row for row in stored["rows"] + rows}
+    return {Work(**row["work"]) for row in stored["rows"] + stored["scaling"] if row["stolen"] <= MOST_STOLEN}
+
+
+def publish(sizes: str, device: str, rows: list[Row]) -> None:
+    stored = _stored(sizes, device)
+    latest = {Work(**row["work"]): row for row in stored["rows"] + stored["scaling"] + rows}
     works = MAIN if sizes == "main" else [sized for work in MAIN for sized in neighbours(work)]
-    rows, growing = [latest[work] for work in works if work in latest], growing or stored["scaling"]
+    rows, growing = ([latest[work] for work in group if work in latest] for group in (works, SCALING))
     record.store(_file(sizes, device), {"rows": rows, "scaling": growing}, *_PACKAGES)
     if device != "cpu":
         return
-    sections = {sizes: summary(rows)}
+    sections = {sizes: f"{summary(rows)}\n\n{disturbance(rows + growing)}"}
     if sizes == "main":
         machine = record.environment(*_PACKAGES)
         versions = ", ".join(f"{name} {version}" for name, version in machine["versions"].items())

@@ -6,7 +6,9 @@ import numpy as np
 
 FAN_IN, RADIUS, LEAK, ALPHA, WASHOUT, FORGETTING = 10, 0.9, 0.3, 1e-4, 100, 0.9995
 AUTO_LIMIT = 1.5  # The most time for a fit with alpha="auto", as a multiple of one with a given alpha.
+MOST_STOLEN = 0.05  # The share of the cores' time that a host may take before a timing counts as disturbed.
 
+_RADIUS_PRODUCTS = 1400  # About the fewest sparse products with which we find a large matrix's radius.
 _NAMES = {"rls": "RLS", "gradient": "Forward + backward", "step": "One call a step"}
 
 
@@ -24,6 +26,13 @@ class Work(NamedTuple):
     @property
     def fill(self) -> float:
         return self.density or min(1, FAN_IN / self.units)
+
+    @property
+    def multiply_adds(self) -> float:
+        """In the part of the work that has the most."""
+        square, steps = self.units**2, self.batch * self.steps
+        each = {"fit": 0.5, "rls": 1.5, "gradient": 2 * self.fill}.get(self.kind, self.fill)
+        return each * square * (_RADIUS_PRODUCTS if self.kind == "build" else steps)
 
     @property
     def name(self) -> str:

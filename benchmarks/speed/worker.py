@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 
 from benchmarks.speed.contenders import BareSyrk, Contender
-from benchmarks.speed.work import WASHOUT, Work
+from benchmarks.speed.work import MOST_STOLEN, WASHOUT, Work
 
 Job = tuple[Callable[[], Any], Callable[[Any], float | None]]  # the timed call, and the error of its result
 
 _PATIENCE = 120  # seconds
-_MOST_STOLEN, _RETRY_SECONDS = 0.05, 3.0
+_RETRY_SECONDS = 3.0
 
 
 class Worker:
@@ -91,7 +91,7 @@ def _memory(field: str) -> float:
     return int(line.split()[1]) / 1024
 
 
-def _stolen() -> float:
+def stolen() -> float:
     """The seconds that a hypervisor has kept this machine's cores waiting, on average."""
     return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK") / (os.cpu_count() or 1)
 
@@ -126,9 +126,9 @@ class _Server:
         if warm_up:
             self.time(name)
         while True:
-            before = _stolen()
+            before = stolen()
             seconds = self.time(name)
-            if _stolen() - before <= _MOST_STOLEN * seconds or time.perf_counter() > deadline:
+            if stolen() - before <= MOST_STOLEN * seconds or time.perf_counter() > deadline:
                 return seconds
 
     def inspect(self, name: str) -> tuple[float, float]:
