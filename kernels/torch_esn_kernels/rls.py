@@ -3,10 +3,7 @@
 Whatever rounding does to S, P stays symmetric and positive. Nothing is changed in place.
 """
 
-import numpy as np
 import torch
-from scipy.linalg.blas import dgemm, dsyrk, dtrmm, dtrsm
-from scipy.linalg.lapack import dpotrf, dpotri, dpotrs, dtrtri
 from torch import Tensor
 
 from torch_esn_kernels import blas
@@ -37,11 +34,9 @@ def learn_rows(
     each row's prediction (n, outputs).
     """
     if blas.serves(root) and len(x) >= len(root) >= 2 * _BLOCK_ROWS:
-        arrays = _by_normal_equations(
-            root.numpy(), x.numpy(), errors.numpy(), strengths.sqrt().numpy()[:, None]
-        )
-        if arrays is not None:
-            root, change, moved = map(torch.from_numpy, arrays)
+        learned = _by_normal_equations(root, x, errors, strengths.sqrt()[:, None])
+        if learned is not None:
+            root, change, moved = learned
             return root * growth, change, moved
     change, moves = x.new_zeros(len(root), errors.shape[1]), []
     for rows, error, strength in zip(
@@ -69,7 +64,7 @@ def _learn_block(root: Tensor, x: Tensor, errors: Tensor, strengths: Tensor) -> 
     lower, failed = torch.linalg.cholesky_ex(covariance)
     limits = (_CANCELLATION * lower.diagonal().square()).clamp(max=_SURPRISE)
     if (failed == 0) & (covariance.diagonal() < limits).all():
-        inverse = torch.linalg.solve_triangular(lower, identity, upper=False)
+        inverse = _solve(lower, identity)
         whitened, influence = inverse @ z, overlap @ inverse.mT
     else:
         # Under a weak prior Z Zᵀ rounds the identity away. QR gives L and L⁻¹ Z without forming it.
@@ -77,45 +72,53 @@ def _learn_block(root: Tensor, x: Tensor, errors: Tensor, strengths: Tensor) -> 
         signs = upper.diagonal().sign()
         lower, whitened = upper.mT * signs, (basis[: len(root)] * signs).mT
         influence = unweighted @ whitened.mT
-    innovations = torch.linalg.solve_triangular(lower, scale * errors, upper=False)
+    innovations = _solve(lower, scale * errors)
     gains = root @ whitened.mT
-    shrink = torch.linalg.solve_triangular(lower + identity, identity, upper=False) @ z
+    shrink = _solve(lower + identity, identity) @ z
     return root.addmm(gains, shrink, alpha=-1), gains @ innovations, influence.tril_(-1) @ innovations
 
 
 def _by_normal_equations(
-    root: np.ndarray, x: np.ndarray, errors: np.ndarray, scale: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """`learn_rows` on P⁻¹, whose symmetric updates halve the work; None if it is too ill-conditioned."""
-    covariance = dsyrk(1.0, root.T, trans=1, lower=1)
-    factor, failed = dpotrf(covariance, lower=1)
+    root: Tensor, x: Tensor, errors: Tensor, scale: Tensor
+) -> tuple[Tensor, Tensor, Tensor] | None:
+    """`learn_rows` on P⁻¹, which takes fewer and larger products; None if it is too ill-conditioned.
+
+    SciPy has symmetric products, but its threads would spin against torch's and lose more than they save.
+    """
+    covariance = root @ root.mT
+    factor, failed = torch.linalg.cholesky_ex(covariance)
     if failed:
         return None
-    information = dpotri(factor, lower=1, overwrite_c=1)[0]
-    trace = information.trace() + (np.einsum("rc,rc->r", x, x) * scale[:, 0] ** 2).sum()
+    information = torch.cholesky_inverse(factor)
+    trace = information.trace() + (torch.linalg.vector_norm(x, dim=1) * scale[:, 0]).square().sum()
     if not trace * covariance.diagonal().max() < _CONDITION:
         return None
-    factor = dpotrf(information, lower=1)[0]
-    change, moved = np.zeros((len(root), errors.shape[1]), order="F"), np.empty(errors.shape)
+    factor = torch.linalg.cholesky(information)
+    change, moves = x.new_zeros(len(root), errors.shape[1]), []
     step = min(512, len(root) // 2)
-    for block in (slice(start, start + step) for start in range(0, len(x), step)):
-        columns, weights = x[block].T, scale[block]
-        earlier = dgemm(1.0, columns, change, trans_a=1)
-        error = weights * (errors[block] - earlier)
-        overlap = dsyrk(1.0, dtrsm(1.0, factor, columns, lower=1), trans=1, lower=1) * weights.T
-        lower = dpotrf(weights * overlap + np.eye(len(weights), order="F"), lower=1, overwrite_a=1)[0]
-        influence = dtrsm(1.0, lower, overlap, side=1, lower=1, trans_a=1, overwrite_b=1)
-        np.fill_diagonal(influence, 0)
-        moved[block] = earlier + dtrmm(1.0, influence, dtrsm(1.0, lower, error, lower=1), lower=1)
-        columns = columns * weights.T
-        information = dsyrk(1.0, columns, 1.0, information, lower=1, overwrite_c=1)
-        factor = dpotrf(information, lower=1, clean=0)[0]
-        change += dpotrs(factor, dgemm(1.0, columns, error), lower=1)[0]
-    return np.triu(dtrtri(factor, lower=1)[0].T), change, moved
+    for rows, error, weights in zip(*(part.split(step) for part in (x, errors, scale)), strict=True):
+        earlier = rows @ change
+        error = weights * (error - earlier)
+        whitened = _solve(factor, rows.mT)
+        overlap = (whitened.mT @ whitened).mul_(weights.mT)
+        inner = weights * overlap
+        inner.diagonal().add_(1)
+        lower = torch.linalg.cholesky(inner)
+        influence = _solve(lower, overlap.mT).mT.tril_(-1)
+        moves.append(earlier.addmm_(influence, _solve(lower, error)))
+        weighted = weights * rows
+        factor = torch.linalg.cholesky(information.addmm_(weighted.mT, weighted))
+        change += torch.linalg.solve_triangular(factor.mT, _solve(factor, weighted.mT @ error), upper=True)
+    identity = torch.eye(len(root), dtype=x.dtype, device=x.device)
+    return _solve(factor, identity).mT.contiguous(), change, torch.cat(moves)
+
+
+def _solve(lower: Tensor, right: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(lower, right, upper=False)
 
 
 def regularised(root: Tensor, alpha: float) -> Tensor:
     """The root of (P⁻¹ + alpha · I)⁻¹."""
     inner = (root.mT @ root).mul_(alpha)
     inner.diagonal().add_(1)
-    return torch.linalg.solve_triangular(torch.linalg.cholesky(inner), root.mT, upper=False).mT.contiguous()
+    return _solve(torch.linalg.cholesky(inner), root.mT).mT.contiguous()
