@@ -31,6 +31,7 @@ PATHS = {
     "gathers": (203, "even", 1, 41, 1),
     "uneven gathers": (333, "uneven", 1, 41, 1),
     "gathers with a hub": (131, "hub", 1, 41, 1),
+    "three sequences": (203, "even", 3, 19, 1),
     "few lanes": (203, "even", 4, 19, 1),
     "narrow lanes": (203, "uneven", 7, 19, 1),
     "lanes with a hub": (131, "hub", 15, 11, 1),
