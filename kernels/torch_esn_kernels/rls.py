@@ -108,6 +108,7 @@ def _by_normal_equations(
         moves.append(earlier.addmm_(influence, _solve(lower, error)))
         weighted = weights * rows
         factor = torch.linalg.cholesky(information.addmm_(weighted.mT, weighted))
+        # torch.cholesky_solve gives the same, more slowly.
         change += torch.linalg.solve_triangular(factor.mT, _solve(factor, weighted.mT @ error), upper=True)
     identity = torch.eye(len(root), dtype=x.dtype, device=x.device)
     return _solve(factor, identity).mT.contiguous(), change, torch.cat(moves)
