@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from torch_esn import _checks
-from torch_esn.analysis import Memory, Tuning, _probe, _search, memory_capacity
+from torch_esn.analysis import Memory, Tuning, memory_capacity, probe, search
 from torch_esn.analysis.spectral import step_matrix
 from torch_esn.data.sequences import Sequences
 from torch_esn.models import ESN, NotFittedError, SequenceClassifier
@@ -50,16 +50,14 @@ def states(
     units, steps = _checks.integer("units", units), _checks.integer("steps", steps, 2)
     if input is None and target is None and not isinstance(model, torch.nn.Module):
         rows = _series("states", model)[:steps]
-        picked = _probe.spread(units, rows.shape[1]).numpy()
+        picked = probe.spread(units, rows.shape[1]).numpy()
         rows = rows[:, picked]
     else:
-        layer = _probe.quiet_twin(_probe.reservoir_of(model))
+        layer = probe.quiet_twin(probe.reservoir_of(model))
         # More is read than drawn, so that an unfitted model is standardised as a fit would.
-        signal = _probe.reaching(model, *_probe.stream(model, input, target, None, max(steps, _probe.STEPS)))
-        rows = _probe.sampled_outputs(layer, signal[:steps] if layer.causal else signal, units)[
-            :steps
-        ].numpy()
-        picked = _probe.spread(units, layer.output_size).numpy()
+        signal = probe.reaching(model, *probe.stream(model, input, target, None, max(steps, probe.STEPS)))
+        rows = probe.sampled_outputs(layer, signal[:steps] if layer.causal else signal, units)[:steps].numpy()
+        picked = probe.spread(units, layer.output_size).numpy()
     ax = _axes(ax)
     for unit, row in zip(picked, rows.T, strict=True):
         ax.plot(row, linewidth=1, label=str(unit))
@@ -173,7 +171,7 @@ def spectrum(model: Any, *, ax: "Axes | None" = None) -> "Axes":
         model: As for `analysis.spectral_radius`, with at most 4000 units in each reservoir.
         ax: The axes to draw on.
     """
-    reservoirs = _probe.reservoirs_of(model)
+    reservoirs = probe.reservoirs_of(model)
     if (largest := max(part.hidden_size for part in reservoirs)) > _MOST_EIGENVALUES:
         raise ValueError(
             f"model must have at most {_MOST_EIGENVALUES} units for all its eigenvalues to be found, got "
@@ -254,7 +252,7 @@ def tuning_landscape(
         colours: dict[str, Any] = {
             "c": scores[finite],
             "cmap": "viridis_r",
-            "norm": "log" if _search.is_wide(low, high) else None,
+            "norm": "log" if search.is_wide(low, high) else None,
         }
         dots = ax.scatter(across[finite], up[finite], s=45, vmin=low, vmax=high, zorder=2, **colours)
         ax.figure.colorbar(dots, ax=ax, label="score", extend="max")
@@ -325,8 +323,8 @@ def _first_zero(series: np.ndarray, most: int) -> int:
 def _coordinates(axis: str, ax: "Axes", name: str, values: list[Any]) -> np.ndarray:
     """Set up an axis for these values, and give their places on it."""
     ax.set(**{f"{axis}label": name})
-    if all(map(_search.is_number, values)):
-        ax.set(**{f"{axis}scale": "log" if _search.is_wide(min(values), max(values)) else "linear"})
+    if all(map(search.is_number, values)):
+        ax.set(**{f"{axis}scale": "log" if search.is_wide(min(values), max(values)) else "linear"})
         return np.array(values)
     labels, places = np.unique(
         [getattr(value, "__name__", str(value)) for value in values], return_inverse=True

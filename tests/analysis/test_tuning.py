@@ -19,7 +19,8 @@ from torch_esn import (
     Stack,
     datasets,
 )
-from torch_esn.analysis import _search, tune
+from torch_esn.analysis import tune
+from torch_esn.analysis.search import METHODS, Range, checked_space
 from torch_esn.metrics import nmse
 from torch_esn.reservoirs import spectrum
 
@@ -198,9 +199,7 @@ def test_searches_find_a_known_minimum(method):
             points.append((math.log10(params["a"] / 0.02) ** 2 + 9 * (params["b"] - 0.7) ** 2, params))
             return points[-1][0]
 
-        _search.METHODS[method](
-            objective, _search.checked_space({"a": (1e-3, 1.0), "b": (0.0, 1.0)}), 49, seed
-        )
+        METHODS[method](objective, checked_space({"a": (1e-3, 1.0), "b": (0.0, 1.0)}), 49, seed)
         return points
 
     points = walk(0)
@@ -247,7 +246,7 @@ def test_edges_warn(recwarn):
     assert warned({"spectral_radius": [0.01, 0.9, 5]}) == []
     assert warned({"leak_rate": [0.1, 1]}) == []
     assert warned({"leak_rate": [1]}, [10, 1e4]) == ["the best alpha"]
-    assert [_search.Range(0.01, 1).edge(value) for value in (0.011, 0.02, 0.9)] == [0.01, None, 1]
+    assert [Range(0.01, 1).edge(value) for value in (0.011, 0.02, 0.9)] == [0.01, None, 1]
 
 
 @pytest.mark.parametrize("horizon", [None, 10])

@@ -193,7 +193,7 @@ def test_a_fit_that_ends_useless_says_so(validation, message):
 
 
 def test_the_default_epochs_leave_room_for_the_schedule(monkeypatch):
-    monkeypatch.setattr("torch_esn.baselines._trainers.BPTT.updates", 10)
+    monkeypatch.setattr("torch_esn.baselines.trainers.BPTT.updates", 10)
     short, long = (RNN(1, 2, 1).fit(*delay_task(steps), window=2).history for steps in (3, 30))
     assert (len(short.train), short.updates) == (5, 10)
     assert (len(long.train), long.updates) == (4, 60)

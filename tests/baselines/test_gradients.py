@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from tests.baselines.cases import KINDS, assert_close, gradient, gradients_of_fit, noise, scrambled, weights
 from torch_esn.baselines import LSTM, RNN
-from torch_esn.baselines._windows import minibatches
+from torch_esn.baselines.windows import minibatches
 from torch_esn.data.batch import Batch
 
 

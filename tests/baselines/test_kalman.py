@@ -91,7 +91,7 @@ def test_depth_truncates_the_derivatives():
 
 @pytest.mark.parametrize(("method", "remedy"), [("rtrl", "batch_size"), ("ekf", "decoupled")])
 def test_a_size_that_cannot_fit_is_refused(method, remedy, monkeypatch):
-    monkeypatch.setattr("torch_esn.readouts._memory.available", lambda device: 1e9)
+    monkeypatch.setattr("torch_esn.readouts.memory.available", lambda device: 1e9)
     model = LSTM(1, 300, 1)
     with pytest.raises(MemoryError, match=f"{method.upper()} on 363,901 weights.* GB .*{remedy}"):
         model.fit(noise(50, 1), noise(50, 1), method=method)
@@ -104,6 +104,6 @@ def test_the_memory_need_grows_with_the_minibatch_and_shrinks_when_decoupled(mon
         RNN(1, 32, 1).fit(noise(2, 1), noise(2, 1), decoupled=flag, **ONE_PASS) for flag in (False, True)
     )
     assert full.history.memory - decoupled.history.memory == 8 * (1153**2 - 32 * 35**2 - 33**2)
-    monkeypatch.setattr("torch_esn.readouts._memory.available", lambda device: 1e8)
+    monkeypatch.setattr("torch_esn.readouts.memory.available", lambda device: 1e8)
     with pytest.raises(MemoryError, match="minibatch of 400"):
         RNN(1, 32, 1).fit(*data, method="rtrl", batch_size=400)

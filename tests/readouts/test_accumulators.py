@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from tests.kernels.cases import threads
 from tests.readouts.problems import assert_near, problem, weights_with_gaps
-from torch_esn.readouts import GramAccumulator, NonFiniteError, QRAccumulator, Ridge, RowAccumulator, _memory
+from torch_esn.readouts import GramAccumulator, NonFiniteError, QRAccumulator, Ridge, RowAccumulator, memory
 from torch_esn_kernels import cpu
 from torch_esn_kernels import gram as kernels
 
@@ -219,7 +219,7 @@ def test_free_memory_minds_control_groups(tmp_path, line, folder, names):
     for name, text in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    assert _memory.host_available(tmp_path) == 4300
+    assert memory.host_available(tmp_path) == 4300
 
 
 @pytest.mark.parametrize("solver", ["cholesky", "qr", "dual"])

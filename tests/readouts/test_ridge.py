@@ -17,7 +17,7 @@ from tests.readouts.problems import (
     problem,
     weights_with_gaps,
 )
-from torch_esn.readouts import GramAccumulator, NonFiniteError, Ridge, _systems
+from torch_esn.readouts import GramAccumulator, NonFiniteError, Ridge, systems
 from torch_esn_kernels import blas, cholesky
 
 
@@ -72,7 +72,7 @@ def test_singular_problems_get_the_least_norm(solver, rows, seed, route):
 
 
 def test_a_large_singular_problem_raises_alpha_and_says_so(monkeypatch):
-    monkeypatch.setattr(_systems, "_SPECTRUM_FEATURES", 4)
+    monkeypatch.setattr(systems, "_SPECTRUM_FEATURES", 4)
     x, y = problem(noise=0)
     x = np.column_stack([x, x])
     with pytest.warns(UserWarning, match="below the rounding error"):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_esn import _checks
 from torch_esn._component import placement
-from torch_esn.analysis import _probe
+from torch_esn.analysis import probe
 from torch_esn.models import ESN, DivergenceError
 from torch_esn.reservoirs import Layer
 
@@ -39,7 +39,7 @@ def contraction(
     *,
     lengths: Any = None,
     tolerance: float = 1e-4,
-    steps: int = _probe.STEPS,
+    steps: int = probe.STEPS,
     seed: int = 0,
 ) -> Contraction:
     """Test for echo states on your own input, and suggest a washout.
@@ -58,10 +58,10 @@ def contraction(
     """
     tolerance = _checks.number("tolerance", tolerance, 0, above=True)
     layer = _precise_reservoir(model, "contraction")
-    signal = _probe.reaching(model, *_probe.stream(model, input, target, lengths, steps))
+    signal = probe.reaching(model, *probe.stream(model, input, target, lengths, steps))
     starts = _random_states(1 + _STARTS, layer.state_size, seed).to(placement(layer)[0])
     starts[0] = 0
-    gaps = [(runs[1:] - runs[0]).abs().amax((0, 2)) for runs in _probe.outputs(layer, signal, starts)]
+    gaps = [(runs[1:] - runs[0]).abs().amax((0, 2)) for runs in probe.outputs(layer, signal, starts)]
     distance = torch.cat(gaps).cpu().nan_to_num(math.inf, math.inf)
     apart = (distance > tolerance).nonzero()
     washout = int(apart[-1]) + 1 if len(apart) else 0
@@ -76,7 +76,7 @@ def lyapunov_exponent(
     *,
     lengths: Any = None,
     closed_loop: bool = False,
-    steps: int = _probe.STEPS,
+    steps: int = probe.STEPS,
     seed: int = 0,
 ) -> float:
     """The largest Lyapunov exponent: the log of the factor by which a tiny change of state grows in a step.
@@ -99,10 +99,10 @@ def lyapunov_exponent(
         DivergenceError: If the states leave the finite range.
     """
     layer = _precise_reservoir(model, "lyapunov_exponent")
-    known = _probe.stream(model, input, target, lengths, steps)
+    known = probe.stream(model, input, target, lengths, steps)
     if _checks.flag("closed_loop", closed_loop):
         return _growth_rate(*_closed_loop(model, *known), steps, seed)
-    signal = _probe.reaching(model, *known).to(placement(layer)[0])
+    signal = probe.reaching(model, *known).to(placement(layer)[0])
 
     def advance(states: Tensor, start: int, stop: int) -> Tensor:
         return layer._nested(signal[start:stop].expand(len(states), -1, -1), states, None)[1]
@@ -111,9 +111,9 @@ def lyapunov_exponent(
 
 
 def _precise_reservoir(model: Any, diagnostic: str) -> Layer:
-    layer = _probe.reservoir_of(model)
-    _probe.require_causal(layer, diagnostic)
-    return _probe.quiet_twin(layer, precise=True)
+    layer = probe.reservoir_of(model)
+    probe.require_causal(layer, diagnostic)
+    return probe.quiet_twin(layer, precise=True)
 
 
 def _random_states(count: int, size: int, seed: int) -> Tensor:
@@ -132,7 +132,7 @@ def _closed_loop(model: Any, input: Tensor, target: Tensor | None) -> tuple[Adva
             "closed_loop=True needs a generator, or a model that predicts all of its input, "
             f"got {model.input_size} inputs and {model.output_size} outputs"
         )
-    esn = _probe.quiet_twin(model, precise=True)
+    esn = probe.quiet_twin(model, precise=True)
     device, size, looped = placement(esn)[0], esn.state_size, esn._looped_channels(None)
 
     def after(known: Tensor, states: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_esn import _checks
 from torch_esn._warning import warn
-from torch_esn.analysis import _probe
+from torch_esn.analysis import probe
 from torch_esn.models import DivergenceError
 from torch_esn.reservoirs import Layer
 
@@ -58,8 +58,8 @@ def memory_capacity(
         max_units: Of a larger layer only so many units are read, which gives a lower bound.
         seed: Fixes the noise.
     """
-    layer = _probe.quiet_twin(_probe.reservoir_of(model))
-    _probe.require_causal(layer, "memory_capacity")
+    layer = probe.quiet_twin(probe.reservoir_of(model))
+    probe.require_causal(layer, "memory_capacity")
     channel = _checks.choice("channel", channel, range(layer.input_size + layer.feedback_size))
     amplitude = _checks.number("amplitude", amplitude, 0, above=True)
     units = min(_checks.integer("max_units", max_units), layer.output_size)
@@ -107,7 +107,7 @@ def _states(layer: Layer, noise: Tensor, channel: int, units: int) -> Tensor:
     lead = len(noise) // 4
     signal = noise.new_zeros(lead + len(noise), layer.input_size + layer.feedback_size)
     signal[:, channel] = torch.cat([noise[-lead:], noise])
-    states = _probe.sampled_outputs(layer, signal, units)[lead:]
+    states = probe.sampled_outputs(layer, signal, units)[lead:]
     if not states.square().sum().isfinite():
         raise DivergenceError("the reservoir's states left the finite range: lower spectral_radius")
     present = noise - noise.mean()

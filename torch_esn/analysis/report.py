@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_esn._component import placement
-from torch_esn.analysis import _probe
+from torch_esn.analysis import probe
 from torch_esn.analysis.dynamics import contraction, lyapunov_exponent
 from torch_esn.models import ESN, SequenceClassifier
 from torch_esn.models.network import OUTPUT_ACTIVATIONS
@@ -65,7 +65,7 @@ class Report:
 
 
 def diagnose(
-    model: Any, input: Any, target: Any = None, *, lengths: Any = None, steps: int = _probe.STEPS
+    model: Any, input: Any, target: Any = None, *, lengths: Any = None, steps: int = probe.STEPS
 ) -> Report:
     """Run a model on your data, and report each sign of a poor reservoir with its remedy.
 
@@ -78,10 +78,10 @@ def diagnose(
         lengths: The steps in each sequence of a padded batch.
         steps: The most steps of the input to use.
     """
-    known = _probe.stream(model, input, target, lengths, steps, _LEAST_STEPS)
-    signal = _probe.reaching(model, *known)
-    layer = _probe.quiet_twin(_probe.reservoir_of(model), precise=True)
-    states = _probe.sampled_outputs(layer, signal, _UNITS)
+    known = probe.stream(model, input, target, lengths, steps, _LEAST_STEPS)
+    signal = probe.reaching(model, *known)
+    layer = probe.quiet_twin(probe.reservoir_of(model), precise=True)
+    states = probe.sampled_outputs(layer, signal, _UNITS)
     if not states.square().sum().isfinite():
         remedy = "lower spectral_radius, or use a bounded activation such as tanh"
         return Report([Finding("divergence", "the states leave the finite range", remedy)], len(signal))
@@ -97,7 +97,7 @@ def diagnose(
             findings += _memory_of_the_start(model, exponent, len(signal), weights)
     fitted = isinstance(model, ESN | SequenceClassifier) and model.readout.fitted
     if fitted and (linear_map := model.readout.linear_map()):
-        twin = _probe.quiet_twin(model)
+        twin = probe.quiet_twin(model)
         rows = (
             _late_features(twin, *known) if isinstance(twin, ESN) else _pooled_features(twin, input, lengths)
         )
@@ -109,7 +109,7 @@ def diagnose(
 def _saturation(model: Any, layer: Layer, signal: Tensor, weights: str) -> Iterator[Finding]:
     run = TrainingRun()  # under which each reservoir counts its activations at a limit
     with run.active():
-        for _ in _probe.outputs(layer, signal, chunk=256):
+        for _ in probe.outputs(layer, signal, chunk=256):
             pass
     share = max((float(part / whole) for part, whole in run.saturation.values()), default=0)
     if share > 1 / 3:
@@ -164,7 +164,7 @@ def _memory_of_the_start(model: Any, exponent: float, steps: int, weights: str) 
 def _late_features(model: ESN, input: Tensor, target: Tensor | None) -> tuple[Tensor, Tensor | None]:
     """Up to 500 rows of features from the second half, and what the readout should make of them."""
     known = torch.cat([input, target], 1) if target is not None and model.feeds_back else input
-    known, picked = known.to(*placement(model)), len(known) // 2 + _probe.spread(500, len(known) // 2)
+    known, picked = known.to(*placement(model)), len(known) // 2 + probe.spread(500, len(known) // 2)
     state, rows, size = known.new_zeros(1, model.state_size), [], model._plan().rows
     size = size if model.causal else len(known)
     for first in range(0, len(known), size):
@@ -198,7 +198,7 @@ def _readout_weights(weight: Tensor, features: Tensor, wanted: Tensor | None) ->
 def _symmetry(model: Any, layer: Layer, signal: Tensor) -> Iterator[Finding]:
     if getattr(model, "squares", False) or (signal.mean(0).abs() > signal.std(0) / 2).any():
         return
-    plain, negated, halved = (_probe.sampled_outputs(layer, by * signal, _UNITS) for by in (1, -1, 0.5))
+    plain, negated, halved = (probe.sampled_outputs(layer, by * signal, _UNITS) for by in (1, -1, 0.5))
     size = plain.abs().max()
     odd = (plain + negated).abs().max() < 1e-9 * size
     linear = (plain - 2 * halved).abs().max() < 1e-12 * size  # which no bias would change

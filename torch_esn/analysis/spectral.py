@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import svds
 
-from torch_esn.analysis import _probe
+from torch_esn.analysis import probe
 from torch_esn.reservoirs import Reservoir, spectrum
 
 _STEEPEST = {"tanh": 1.0, "sigmoid": 0.25, "relu": 1.0, "identity": 1.0}
@@ -31,7 +31,7 @@ def spectral_radius(model: Any) -> float:
     Args:
         model: A `Reservoir`, a composition of them, or a model on either. Of several, the largest counts.
     """
-    return max(spectrum.spectral_radius(part.to_scipy()) for part in _probe.reservoirs_of(model))
+    return max(spectrum.spectral_radius(part.to_scipy()) for part in probe.reservoirs_of(model))
 
 
 def effective_radius(model: Any) -> float:
@@ -44,7 +44,7 @@ def effective_radius(model: Any) -> float:
     Args:
         model: As for `spectral_radius`.
     """
-    return max(spectrum.spectral_radius(step_matrix(part)) for part in _probe.reservoirs_of(model))
+    return max(spectrum.spectral_radius(step_matrix(part)) for part in probe.reservoirs_of(model))
 
 
 def largest_singular_value(model: Any) -> float:
@@ -53,7 +53,7 @@ def largest_singular_value(model: Any) -> float:
     Args:
         model: As for `spectral_radius`.
     """
-    return max(_norm(part.to_scipy()) for part in _probe.reservoirs_of(model))
+    return max(_norm(part.to_scipy()) for part in probe.reservoirs_of(model))
 
 
 def echo_state_conditions(model: Any) -> EchoStateConditions:
@@ -69,7 +69,7 @@ def echo_state_conditions(model: Any) -> EchoStateConditions:
     """
     radius = effective_radius(model)
     return EchoStateConditions(
-        all(map(_always_contracts, _probe.reservoirs_of(model))),
+        all(map(_always_contracts, probe.reservoirs_of(model))),
         radius <= 1 + 1e-6,  # a radius set to 1 is that only to rounding
         spectral_radius(model),
         radius,

@@ -13,8 +13,8 @@ from tqdm.auto import tqdm
 
 from torch_esn import _checks
 from torch_esn._warning import warn
-from torch_esn.analysis import _probe, _search
-from torch_esn.analysis._validation import Metric, Validation
+from torch_esn.analysis import probe, search
+from torch_esn.analysis.validation import Metric, Validation
 from torch_esn.data import forecast_pairs
 from torch_esn.data.batch import Batch, Plan
 from torch_esn.data.sequences import Sequences
@@ -124,7 +124,7 @@ def tune(
     Raises:
         DivergenceError: If no trial has a finite score.
     """
-    search = _search.METHODS[_checks.choice("method", method, _search.METHODS)]
+    walk = search.METHODS[_checks.choice("method", method, search.METHODS)]
     trials = None if trials is None else _checks.integer("trials", trials)
     seed_list = _checked_seeds(seeds, _checks.integer("seed", seed, 0))
     if horizon is None and (forecasts is not None or loop is not None):
@@ -140,7 +140,7 @@ def tune(
         metric=metric,
     )
     models = _Models(_checked_build(build, hidden_size, data))
-    dimensions = _search.checked_space(
+    dimensions = search.checked_space(
         _default_space(models.get(seed_list[0], {})) if space is None else space
     )
     done: list[Trial] = []
@@ -148,7 +148,7 @@ def tune(
 
     def objective(params: dict[str, Any]) -> float:
         for earlier in done:
-            if _search.same(earlier.params, params):
+            if search.same(earlier.params, params):
                 bar.update()
                 return earlier.score
         grid, rows = None, []
@@ -166,9 +166,9 @@ def tune(
         bar.update()
         return means[best]
 
-    total = None if method == "grid" else trials or _search.TRIALS
+    total = None if method == "grid" else trials or search.TRIALS
     with tqdm(total=total, unit="trial", disable=not _checks.flag("progress", progress)) as bar:
-        search(objective, dimensions, trials, seed)
+        walk(objective, dimensions, trials, seed)
     index = int(np.argmin([trial.score for trial in done]))
     best = done[index]
     if best.score == math.inf:
@@ -193,7 +193,7 @@ class _Models:
         scalings = {name: value for name, value in params.items() if name in _RESCALED}
         others = {name: value for name, value in params.items() if name not in _RESCALED}
         earlier, model = self._latest.get(seed, ({}, None))
-        if model is None or not _search.same(earlier, others):
+        if model is None or not search.same(earlier, others):
             model = self.build(seed, **others)
             if not isinstance(model, ESN):
                 raise TypeError(f"build must return an ESN, got {type(model).__name__}")
@@ -203,7 +203,7 @@ class _Models:
         reservoirs = [part for part in model.modules() if isinstance(part, Reservoir)]
         for name in sorted(scalings.keys() - _scalable(model)):
             raise ValueError(f"space must not hold {name}: the model has no Reservoir with such weights")
-        return _probe.twin(model, {part: part.rescaled(**scalings) for part in reservoirs})
+        return probe.twin(model, {part: part.rescaled(**scalings) for part in reservoirs})
 
 
 def _scalable(model: ESN) -> set[str]:
@@ -300,7 +300,7 @@ def _default_model(inputs: int, outputs: int, seed: int, **options: Any) -> ESN:
     return ESN(Reservoir(inputs, seed=seed, **options), outputs, normalize=True)
 
 
-def _warn_of_edges(space: _search.Space, best: Trial, alpha_scores: dict[Any, float]) -> None:
+def _warn_of_edges(space: search.Space, best: Trial, alpha_scores: dict[Any, float]) -> None:
     edges = {name: dimension.edge(best.params[name]) for name, dimension in space.items()}
     # Scores level off at small alphas, so an end counts only if it clearly beats its neighbour.
     grid = list(alpha_scores)

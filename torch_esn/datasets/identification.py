@@ -9,7 +9,7 @@ from numpy.random import Generator
 from torch import Tensor
 
 from torch_esn import _checks
-from torch_esn.datasets._sampling import Pair, sample_task
+from torch_esn.datasets.sampling import Pair, sample_task
 
 _COEFFICIENTS = {10: (0.3, 0.05, 1.5, 0.1), 30: (0.2, 0.04, 1.5, 0.001)}
 # Both plain systems grow without bound once they have passed this value.

@@ -9,7 +9,7 @@ from numpy.random import Generator
 from torch import Tensor
 
 from torch_esn import _checks
-from torch_esn.datasets._sampling import sample_series
+from torch_esn.datasets.sampling import sample_series
 
 # Far beyond any attractor. An orbit that grows exponentially stays finite for a long time.
 _ESCAPED = 1e12

@@ -9,7 +9,7 @@ from numpy.random import Generator
 from torch import Tensor
 
 from torch_esn import _checks
-from torch_esn.datasets._sampling import Pair, sample_task
+from torch_esn.datasets.sampling import Pair, sample_task
 
 
 def delay_line(

@@ -16,7 +16,7 @@ from torch_esn.data.source import Source
 from torch_esn.data.transfer import ValueWatch
 from torch_esn.models.learner import Learner, fingerprint_of
 from torch_esn.models.ranks import Ranks
-from torch_esn.readouts._rows import under_prefix, with_prefix
+from torch_esn.readouts.rows import under_prefix, with_prefix
 from torch_esn.reservoirs.training import TrainingRun
 from torch_esn.storage import files, fingerprint
 

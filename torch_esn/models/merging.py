@@ -10,7 +10,7 @@ from torch_esn.models.esn import ESN
 from torch_esn.models.fitting import undone_on_error
 from torch_esn.models.learner import feature_fingerprint
 from torch_esn.readouts import AveragedRidge, Ridge
-from torch_esn.readouts._rows import under_prefix, with_prefix
+from torch_esn.readouts.rows import under_prefix, with_prefix
 from torch_esn.storage import files, fingerprint
 
 Fitted = TypeVar("Fitted", bound=ESN | SequenceClassifier)

@@ -1,6 +1,5 @@
 """Readouts: maps from features to outputs, and the ways to learn them."""
 
-from torch_esn.readouts._rows import NonFiniteError
 from torch_esn.readouts.accumulators import Accumulator, GramAccumulator, QRAccumulator, RowAccumulator
 from torch_esn.readouts.averaged import AveragedRidge
 from torch_esn.readouts.base import Readout
@@ -11,6 +10,7 @@ from torch_esn.readouts.lms import BPDC, LMS
 from torch_esn.readouts.online import OnlineReadout
 from torch_esn.readouts.ridge import AlphaScores, Ridge
 from torch_esn.readouts.rls import RLS, Tracking
+from torch_esn.readouts.rows import NonFiniteError
 
 __all__ = [
     "BPDC",

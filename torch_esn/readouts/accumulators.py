@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torch_esn import _checks
 from torch_esn._component import Component
-from torch_esn.readouts import _memory, _ranks
-from torch_esn.readouts._moments import GramMoments, Moments, RowMoments, TriangleMoments
-from torch_esn.readouts._rows import as_rows, as_tensor, float64_device, learning, under_prefix, with_prefix
+from torch_esn.readouts import memory, ranks
+from torch_esn.readouts.moments import GramMoments, Moments, RowMoments, TriangleMoments
+from torch_esn.readouts.rows import as_rows, as_tensor, float64_device, learning, under_prefix, with_prefix
 from torch_esn_kernels import backends, blas
 from torch_esn_kernels import gram as kernels
 
@@ -92,7 +92,7 @@ class Accumulator(Component):
         """Refuse to make `matrices` more square matrices if they cannot fit."""
         work = device.type != "cpu"  # Only the CPU solves in place.
         what = f"{'a Gram matrix' if matrices == 1 else f'{matrices} Gram matrices'} of {self.in_features:,}"
-        _memory.require(
+        memory.require(
             8 * self.in_features**2 * (matrices + work),
             device,
             f"holding {what} features",
@@ -154,14 +154,14 @@ class Accumulator(Component):
         """Give every rank of a `torch.distributed` group the rows of all. Call it once, on each rank."""
         device = self._home() or torch.device("cpu")
         kind = [self.in_features, self.out_features, zlib.crc32(self._form.encode())]
-        ranks = _ranks.exchange([len(self._parts), *kind], device, group)
-        for rank, (_, *theirs) in enumerate(ranks):
+        shares = ranks.exchange([len(self._parts), *kind], device, group)
+        for rank, (_, *theirs) in enumerate(shares):
             if theirs != kind:
                 raise ValueError(
                     f"rank {rank} holds statistics of another kind or size ({theirs[0]} features, "
                     f"{theirs[1]} outputs) than this {self!r}"
                 )
-        if most := max(parts for parts, *_ in ranks):
+        if most := max(parts for parts, *_ in shares):
             self._parts = self._grown(self._parts, most > 1, device)
         for name in sorted(self._parts):
             self._parts[name].all_reduce(group)

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torch_esn import _checks
-from torch_esn.readouts._rows import as_rows, float64_device, learning, under_prefix, with_prefix
 from torch_esn.readouts.linear import OfflineReadout
 from torch_esn.readouts.ridge import Ridge
+from torch_esn.readouts.rows import as_rows, float64_device, learning, under_prefix, with_prefix
 
 
 class AveragedRidge(OfflineReadout):

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_esn import _checks
-from torch_esn.readouts._rows import check_values, flattened, float64_device
+from torch_esn.readouts.rows import check_values, flattened, float64_device
 from torch_esn_kernels import blas
 
 

@@ -14,9 +14,9 @@ from torch import Tensor, nn
 from torch_esn import _checks
 from torch_esn._component import placement
 from torch_esn._warning import warn
-from torch_esn.readouts import _ranks
-from torch_esn.readouts._rows import as_rows, learning
+from torch_esn.readouts import ranks
 from torch_esn.readouts.base import Readout
+from torch_esn.readouts.rows import as_rows, learning
 
 _ROWS = ("x", "y", "sample_weight")
 _EPOCHS, _UPDATES = 100, 2000  # The least of each, unless the user sets the epochs.
@@ -220,7 +220,7 @@ class Harvested(Readout):
         """Give every rank all rows; each then fits its own estimator."""
         own = torch.cat(self._rows(), 1).double()
         widths = [self.in_features, self.out_features, self.out_features]
-        self._chunks = [rows.split(widths, 1) for rows in _ranks.each_rank(own, group)]
+        self._chunks = [rows.split(widths, 1) for rows in ranks.each_rank(own, group)]
 
     def progress(self) -> dict[str, Tensor]:
         return dict(zip(_ROWS, self._rows(), strict=True))

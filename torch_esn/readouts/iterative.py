@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torch_esn import _checks
 from torch_esn._warning import warn
-from torch_esn.readouts import _memory, _ranks
-from torch_esn.readouts._moments import ratio
-from torch_esn.readouts._rows import NonFiniteError, as_rows, float64_device, learning, saved_tensor
-from torch_esn.readouts._spectrum import EPS, sound_eigenpairs
+from torch_esn.readouts import memory, ranks
 from torch_esn.readouts.linear import OfflineReadout
+from torch_esn.readouts.moments import ratio
+from torch_esn.readouts.rows import NonFiniteError, as_rows, float64_device, learning, saved_tensor
+from torch_esn.readouts.spectrum import EPS, sound_eigenpairs
 from torch_esn_kernels.gram import block_rows
 
 _SUMS = ("signature", "product", "target_sum", "sketch")  # What a pass adds up; the rest stays fixed in it.
@@ -95,7 +95,7 @@ class IterativeRidge(OfflineReadout):
         device = float64_device(self.weight.device)
         if not self._state:
             size, what = 32 * self.in_features * self.rank, f"a preconditioner of rank {self.rank:,}"
-            _memory.require(size, device, what, "Lower rank.")
+            memory.require(size, device, what, "Lower rank.")
         return {
             name: self._state[name].to(device)
             if name in self._state
@@ -229,7 +229,7 @@ class IterativeRidge(OfflineReadout):
     def all_reduce(self, group: Any = None) -> None:
         state = self._current()
         self._state = state | {
-            name: _ranks.add_up(state[name].clone(), group) for name in _SUMS if name in state
+            name: ranks.add_up(state[name].clone(), group) for name in _SUMS if name in state
         }
 
     @learning()

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_esn import _checks
-from torch_esn.readouts._rows import under_prefix, with_prefix
 from torch_esn.readouts.base import Readout
+from torch_esn.readouts.rows import under_prefix, with_prefix
 from torch_esn_kernels import exact_linear
 
 

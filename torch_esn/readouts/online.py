@@ -8,8 +8,8 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from torch_esn.readouts._rows import as_rows, as_tensor, check_values, float64_device, learning
 from torch_esn.readouts.linear import LinearReadout
+from torch_esn.readouts.rows import as_rows, as_tensor, check_values, float64_device, learning
 
 
 class OnlineReadout(LinearReadout):

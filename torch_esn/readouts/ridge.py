@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torch_esn import _checks
-from torch_esn.readouts._rows import NonFiniteError, learning
 from torch_esn.readouts.accumulators import Accumulator, GramAccumulator, QRAccumulator, RowAccumulator
 from torch_esn.readouts.linear import OfflineReadout
+from torch_esn.readouts.rows import NonFiniteError, learning
 from torch_esn_kernels import BACKENDS
 
 Alpha = str | float | list[float]

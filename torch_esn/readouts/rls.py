@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torch_esn import _checks
-from torch_esn.readouts import _memory
-from torch_esn.readouts._moments import ratio
-from torch_esn.readouts._rows import float64_device, learning
+from torch_esn.readouts import memory
+from torch_esn.readouts.moments import ratio
 from torch_esn.readouts.online import OnlineReadout
 from torch_esn.readouts.ridge import Ridge
+from torch_esn.readouts.rows import float64_device, learning
 from torch_esn_kernels import rls as kernels
 
 _BLOCK_ROWS = 4096
@@ -76,7 +76,7 @@ class RLS(OnlineReadout):
 
     def _check_memory(self, weightings: int) -> None:
         size, device = 8 * (2 * weightings + 1) * self.in_features**2, float64_device(self.weight.device)
-        _memory.require(size, device, f"RLS on {self.in_features:,} features", "Use fewer features, or LMS.")
+        memory.require(size, device, f"RLS on {self.in_features:,} features", "Use fewer features, or LMS.")
 
     def _prepare_load(self, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
         if "root" in tensors:

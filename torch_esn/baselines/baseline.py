@@ -10,14 +10,14 @@ import torch
 
 from torch_esn import _checks
 from torch_esn._component import placement, restored_on_error
-from torch_esn.baselines._network import Network
-from torch_esn.baselines._trainers import build_trainer
-from torch_esn.baselines._training import History, Training, TrainingProgress, about_validation
-from torch_esn.baselines._windows import moments
+from torch_esn.baselines.network import Network
+from torch_esn.baselines.trainers import build_trainer
+from torch_esn.baselines.training import History, Training, TrainingProgress, about_validation
+from torch_esn.baselines.windows import moments
 from torch_esn.data.batch import Batch, Plan
 from torch_esn.data.source import Source, is_loader
 from torch_esn.models.model import DivergenceError
-from torch_esn.readouts._rows import learning
+from torch_esn.readouts.rows import learning
 from torch_esn_kernels import compute_dtype
 from torch_esn_kernels.precision import without_autocast
 

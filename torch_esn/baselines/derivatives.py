@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import linear
 
-from torch_esn.baselines._network import Network
-from torch_esn.baselines._windows import Window
+from torch_esn.baselines.network import Network
+from torch_esn.baselines.windows import Window
 
 
 class Linearisation(NamedTuple):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_esn import _checks
-from torch_esn.baselines._baseline import Baseline
+from torch_esn.baselines.baseline import Baseline
 from torch_esn_kernels import ACTIVATIONS
 
 

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_esn.readouts._spectrum import deviance
+from torch_esn.readouts.spectrum import deviance
 from torch_esn_kernels import cholesky
 
 REACH = 100.0  # The quadrature holds for alphas within this factor of the factorised one.

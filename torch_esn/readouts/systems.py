@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_esn._warning import warn
-from torch_esn.readouts import _evidence
-from torch_esn.readouts._spectrum import EPS, Spectrum, alpha_grid
+from torch_esn.readouts import evidence
+from torch_esn.readouts.spectrum import EPS, Spectrum, alpha_grid
 from torch_esn_kernels import cholesky
 from torch_esn_kernels import gram as kernels
 
@@ -133,13 +133,13 @@ class GramSystem(System):
             weights = cholesky.solve(factor, cross)
             penalty = tried * weights.square().sum(0)
             misfit = (squares - (weights * cross).sum(0)).maximum(penalty + self.rounding * squares)
-            alphas = alpha_grid(max(low, tried / _evidence.REACH), min(high, tried * _evidence.REACH), cross)
-            deviance = _evidence.nearby_deviance(factor, tried, weights, misfit, self.freedom, alphas)
+            alphas = alpha_grid(max(low, tried / evidence.REACH), min(high, tried * evidence.REACH), cross)
+            deviance = evidence.nearby_deviance(factor, tried, weights, misfit, self.freedom, alphas)
             alpha = float(alphas[deviance.argmin()])
             del factor
             if 1 / 1.5 < alpha / tried < 1.5:
                 return tried
-            if 2 / _evidence.REACH < alpha / tried < _evidence.REACH / 2:
+            if 2 / evidence.REACH < alpha / tried < evidence.REACH / 2:
                 return alpha
             low, high = (2 * tried, high) if alpha > tried else (low, tried / 2)
 

@@ -7,9 +7,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torch_esn.readouts import _memory, _ranks
-from torch_esn.readouts._rows import NonFiniteError, saved_tensor
-from torch_esn.readouts._systems import GramSystem, RootSystem, System
+from torch_esn.readouts import memory, ranks
+from torch_esn.readouts.rows import NonFiniteError, saved_tensor
+from torch_esn.readouts.systems import GramSystem, RootSystem, System
 from torch_esn_kernels import backends, blas
 from torch_esn_kernels import gram as kernels
 
@@ -159,7 +159,7 @@ class Moments:
     def all_reduce(self, group: Any) -> None:
         self.settled()
         own = torch.cat([self.mean, self.total[None], self.count[None]])
-        means, totals, counts = torch.cat(list(_ranks.each_rank(own[None], group))).tensor_split([-2, -1], 1)
+        means, totals, counts = torch.cat(list(ranks.each_rank(own[None], group))).tensor_split([-2, -1], 1)
         origin = means[totals.argmax()]
         mean = origin + ratio((totals * (means - origin)).sum(0), totals.sum())
         self._begin_write()
@@ -278,8 +278,8 @@ class GramMoments(Moments):
 
     def _reduce_scatter(self, group: Any) -> None:
         for tensor in (self.lower, self.cross, self.squares):  # `_absorb` has just made the last two anew.
-            _ranks.add_up(tensor, group)
-        self.rounding = torch.cat(list(_ranks.each_rank(self.rounding.reshape(1, 1), group))).max()
+            ranks.add_up(tensor, group)
+        self.rounding = torch.cat(list(ranks.each_rank(self.rounding.reshape(1, 1), group))).max()
 
     def _scatter_state(self) -> dict[str, Tensor]:
         small = {name: getattr(self, name).clone() for name in ("cross", "squares", "rounding")}
@@ -318,7 +318,7 @@ class RootMoments(Moments):
 
     def _reduce_scatter(self, group: Any) -> None:
         own, self.storage = self.root, self._allocate()
-        for root in _ranks.each_rank(own, group):
+        for root in ranks.each_rank(own, group):
             self._absorb(root)
 
     def _system(self, row: Tensor | None, freedom: float) -> System:
@@ -371,7 +371,7 @@ class RowMoments(RootMoments):
         if filled > len(self.storage):
             size, width = max(filled, 3 * self._filled // 2), len(self.mean)
             remedy = "solver='dual' keeps every row: for many rows, use solver='cholesky' or IterativeRidge."
-            _memory.require(8 * size * width, rows.device, f"keeping {size:,} rows of {width:,}", remedy)
+            memory.require(8 * size * width, rows.device, f"keeping {size:,} rows of {width:,}", remedy)
             storage = rows.new_empty(size, width)
             storage[: self._filled] = self.root
             self.storage = storage

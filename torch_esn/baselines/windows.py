@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_esn.baselines._network import Network
+from torch_esn.baselines.network import Network
 from torch_esn.data.batch import Batch, Chunk, Plan
 from torch_esn.data.sequences import Sequences
 from torch_esn.data.transfer import ValueWatch, upload

@@ -12,12 +12,12 @@ from torch.optim import Optimizer
 
 from torch_esn import _checks
 from torch_esn._component import placement
-from torch_esn.baselines._derivatives import Layout, RecentSteps, Sensitivities, Trace
-from torch_esn.baselines._kalman import KalmanFilter
-from torch_esn.baselines._network import Network
-from torch_esn.baselines._windows import Window
+from torch_esn.baselines.derivatives import Layout, RecentSteps, Sensitivities, Trace
+from torch_esn.baselines.kalman import KalmanFilter
+from torch_esn.baselines.network import Network
+from torch_esn.baselines.windows import Window
 from torch_esn.data.transfer import widest_dtype
-from torch_esn.readouts import _memory
+from torch_esn.readouts import memory
 from torch_esn_kernels import compute_dtype
 
 Schedule = Callable[[float], float]
@@ -155,7 +155,7 @@ class Online(Trainer):
         need = compute_dtype(dtype).itemsize * sequences * self.blank.numbers_per_sequence()
         need += self.own_bytes(sequences * steps * self.network.output_size)
         what = f"{type(self).__name__} on {self.layout.size:,} weights, for a minibatch of {sequences},"
-        _memory.require(need - self.held_bytes(), device, what, self.remedies)
+        memory.require(need - self.held_bytes(), device, what, self.remedies)
         return need
 
     def held_bytes(self) -> int:

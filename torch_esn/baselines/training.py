@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torch_esn import _checks
 from torch_esn._warning import warn
-from torch_esn.baselines._trainers import Trainer
-from torch_esn.baselines._windows import Window, minibatches, windows
+from torch_esn.baselines.trainers import Trainer
+from torch_esn.baselines.windows import Window, minibatches, windows
 from torch_esn.data.batch import Batch, Chunk, Plan, sweep
 from torch_esn.data.source import Source, in_item
 from torch_esn.models.model import DivergenceError

@@ -13,7 +13,7 @@ from torch import Tensor
 
 import torch_esn_kernels as kernels
 from torch_esn import _checks
-from torch_esn.analysis import _probe
+from torch_esn.analysis import probe
 from torch_esn.data.batch import Batch, Chunk, sweep
 from torch_esn.data.sequences import Sequences
 from torch_esn.models import ESN, DivergenceError
@@ -146,7 +146,7 @@ class Validation:
         if not counts.any():
             most = (self.lengths - self.cuts).max()
             raise ValueError(f"horizon must be at most the {most} validation steps, got {horizon}")
-        picked = _probe.spread(_checks.integer("forecasts", forecasts), int(counts.sum())).numpy()
+        picked = probe.spread(_checks.integer("forecasts", forecasts), int(counts.sum())).numpy()
         ends = np.cumsum(counts)
         sequences = np.searchsorted(ends, picked, side="right")
         steps = picked + (self.cuts + counts - ends)[sequences]
