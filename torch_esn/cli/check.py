@@ -1,0 +1,89 @@
+"""Print versions, and compare each back end with the reference on every device."""
+
+import argparse
+import importlib.metadata
+import platform
+from collections.abc import Iterator
+from types import ModuleType
+
+import torch
+
+import torch_esn
+from torch_esn_kernels import backends, self_check
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """The command takes none."""
+
+
+def run(arguments: argparse.Namespace) -> int:
+    print(f"torch_esn {torch_esn.__version__}, Python {platform.python_version()}, {platform.platform()}")
+    print(", ".join(f"{name} {_version(name)}" for name in ("torch", "triton", "numpy", "scipy")))
+    limits = ", ".join(f"{limit:g} in {_name(dtype)}" for dtype, limit in self_check.TOLERANCES.items())
+    print(f"Errors are relative to the reference in float64 on the CPU. Limits: {limits}.")
+    failures = 0
+    for device, description in _devices():
+        print(f"\n{device}: {description}")
+        for name in backends.BACKENDS[1:]:
+            module = backends.load(name, device)
+            if isinstance(module, str):
+                print(f"  {name:<10} unavailable: {module}")
+                continue
+            passed, text = _agreement(module, device)
+            failures += not passed
+            print(f"  {name:<10} {'ok' if passed else 'FAILED'}{_note(name, module)}: {text}", flush=True)
+    print(f"\nFailures: {failures}." if failures else "\nEvery available back end agrees with the reference.")
+    return int(failures > 0)
+
+
+def _devices() -> Iterator[tuple[torch.device, str]]:
+    yield torch.device("cpu"), f"{platform.machine()}, threads: {torch.get_num_threads()}"
+    for index in range(torch.cuda.device_count() if torch.cuda.is_available() else 0):
+        card = torch.cuda.get_device_properties(index)
+        runtime = f"ROCm {torch.version.hip}" if torch.version.hip else f"CUDA {torch.version.cuda}"
+        yield (
+            torch.device("cuda", index),
+            f"{card.name}, {card.multi_processor_count} multiprocessors, {runtime}",
+        )
+    if torch.backends.mps.is_available():
+        yield torch.device("mps"), "Apple GPU"
+
+
+def _agreement(module: ModuleType, device: torch.device) -> tuple[bool, str]:
+    """Whether every function of a back end is within its limits, and the worst error in each dtype."""
+    functions = [name for name in (*self_check.RECURRENT, "gram_update") if hasattr(module, name)]
+    # The wide batch makes Triton take its other tile shape.
+    count = torch.cuda.get_device_properties(device).multi_processor_count if device.type == "cuda" else 1
+    worst = []
+    for dtype, limit in self_check.TOLERANCES.items():
+        if device.type == "mps" and dtype == torch.float64:
+            continue
+        errors = []
+        for function in functions:
+            try:
+                errors += [
+                    self_check.error(module, function, device, dtype, batch) for batch in (2, 4 * count + 1)
+                ]
+            except Exception as cause:  # report it, and go on to the next back end
+                return False, f"{function} in {_name(dtype)} raised {type(cause).__name__}: {cause}"
+            if max(errors) > limit:
+                return False, f"{function} in {_name(dtype)} is off by {max(errors):.1e}"
+        worst.append(f"{max(errors):.1e} in {_name(dtype)}")
+    return True, ", ".join(worst)
+
+
+def _note(name: str, module: ModuleType) -> str:
+    if name == "cpu":
+        return f" ({module.instruction_set()})"
+    return " (interpreted)" if name == "triton" and module.launch.INTERPRETED else ""
+
+
+def _version(package: str) -> str:
+    try:
+        return importlib.metadata.version(package)
+    except importlib.metadata.PackageNotFoundError:
+        return "not installed"
+
+
+def _name(dtype: torch.dtype) -> str:
+    return str(dtype).removeprefix("torch.")
