@@ -52,6 +52,24 @@ def test_rows_are_kept_for_a_quiet_host_and_not_for_their_result(tmp_path, monke
     assert report.undisturbed("main", "cuda") == {MAIN[0], MAIN[1], SCALING[0]}
 
 
+@pytest.mark.parametrize("sizes", ["main", "neighbours"])
+def test_the_page_shows_the_stored_results(sizes):
+    page = (record.ROOT / "docs" / "speed.md").read_text("utf-8")
+    for marker, text in report.sections(sizes).items():
+        assert f"<!-- {marker} -->\n\n{text}\n" in page, "run python -m benchmarks.speed.report"
+
+
+def test_the_verdict_counts_targets_and_shows_only_work_that_misses():
+    def row(units, seconds):
+        results = {report.OURS: {"seconds": [seconds]}, "rclib": {"seconds": [3.0]}}
+        return {"work": Work("build", units, 0, 2)._asdict(), "results": results}
+
+    assert report.verdict([row(8, 1.0), row(9, 1.5)]) == "At these sizes we meet 2 of the 2 targets."
+    sentence, _, _, _, *lines = report.verdict([row(7, 1.0), row(8, 1.0), row(9, 2.0)]).splitlines()
+    assert sentence == "At these sizes we meet 2 of the 3 targets."
+    assert lines == ["| Build, 9 units | rclib | 3000 | 2000 | 1.50× | 2×, **missed** |"]
+
+
 def test_limits_are_shares_of_the_best_blas_rate():
     rows = [
         {"work": work._asdict(), "results": {name: {"seconds": [time]} for name, time in times.items()}}

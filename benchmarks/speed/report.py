@@ -1,4 +1,4 @@
-"""Tables and the chart."""
+"""Tables and the chart. Run as a module, it rewrites docs/speed.md from the stored results."""
 
 import json
 from typing import Any
@@ -18,6 +18,7 @@ OTHERS = (*PEERS, LOOP)
 Row = dict[str, Any]
 
 _PACKAGES = ("rclib", "reservoirpy", "jax", "resdag")
+_MISSED = ", **missed**"
 
 
 def medians(row: Row) -> dict[str, float]:
@@ -48,8 +49,20 @@ def _ms(seconds: float) -> str:
 
 
 def summary(rows: list[Row]) -> str:
-    header = ["Work", "Against", "Its ms", "Our ms", "Speed-up", "Target", "In float64"]
-    lines = [line for row in rows for line in _summary_lines(row)]
+    return _summary_table([line for row in rows for line in _summary_lines(row)])
+
+
+def verdict(rows: list[Row]) -> str:
+    """How many targets are met, and the summary of any work that misses one."""
+    groups = [_summary_lines(row) for row in rows]
+    goals = [goal for lines in groups for *_, goal, _ in lines if goal]
+    text = f"At these sizes we meet {sum(_MISSED not in goal for goal in goals)} of the {len(goals)} targets."
+    short = [line for lines in groups if any(_MISSED in goal for *_, goal, _ in lines) for line in lines]
+    return f"{text}\n\n{_summary_table(short)}" if short else text
+
+
+def _summary_table(lines: list[list[str]]) -> str:
+    header = ["Work", "Against", "Its time, ms", "Our time, ms", "Speed-up", "Target", "Speed-up in float64"]
     width = len(header) - (not any(line[-1] for line in lines))
     return record.table(header[:width], [line[:width] for line in lines])
 
@@ -64,14 +77,14 @@ def _summary_lines(row: Row) -> list[list[str]]:
 
     def line(label: str, other: str, ours: str = OURS, target: float | None = None) -> list[str]:
         ratio = times[other] / times[ours]
-        goal = "" if target is None else f"{target:.2g}×" + ("" if ratio >= target else ", **missed**")
+        goal = "" if target is None else f"{target:.2g}×" + ("" if ratio >= target else _MISSED)
         wide = f"{times[other] / times[FLOAT64]:.1f}×" if ours == OURS and FLOAT64 in times else ""
         shown = f"{ratio:.{2 if ratio < 2 else 1}f}×"
         return [label, other, _ms(times[other]), _ms(times[ours]), shown, goal, wide]
 
     lines = [line(work.name, peer, target=work.target)]
     if work.in_order_target:
-        lines.append(line("… with the time split off", peer, IN_ORDER, work.in_order_target))
+        lines.append(line("… without the time split", peer, IN_ORDER, work.in_order_target))
     if FRESH in times:
         lines.append(line("… with no memory to recycle", peer, FRESH))
     if work.blas_limit:
@@ -81,7 +94,10 @@ def _summary_lines(row: Row) -> list[list[str]]:
     for name in times:
         if name in OTHERS and times[name] < times[peer]:
             error = row["results"][name]["error"]
-            lines.append(line(f"… whose radius is {error:.1%} off" if work.kind == "build" else "…", name))
+            label = (
+                f"whose radius is {error:.1%} off" if work.kind == "build" else "against a faster contender"
+            )
+            lines.append(line(f"… {label}", name))
     return lines
 
 
@@ -94,17 +110,18 @@ def limits(rows: list[Row]) -> str:
         floor = next((name for name in (FILL, SYRK) if name in times and not work.density), None)
         against = [floor, _ms(times[floor]), f"{times[OURS] / times[floor]:.1f}×"] if floor else [""] * 3
         lines.append([work.name, f"{rate / 1e9:.2f}", f"{rate / peak:.1%}" if peak else "", *against])
-    header = ["Work", "Multiply-adds a ns", "Of dsyrk's best rate", "Yardstick", "Its ms", "We take"]
+    header = ["Work", "Multiply-adds per ns", "Share of peak", "Yardstick", "Its time, ms", "Our time ÷ its"]
     return record.table(header, lines)
 
 
 def scaling(rows: list[Row]) -> str:
     sizes = [(row["work"]["units"], row["work"]["steps"], medians(row)[OURS]) for row in rows]
     lines = [[units, steps, _ms(s), f"{1e9 * s / units / steps:.1f}"] for units, steps, s in sizes]
-    return record.table(["Units", "Steps", "ms", "ns a unit and step"], lines)
+    return record.table(["Units", "Steps", "Time, ms", "Time per unit and step, ns"], lines)
 
 
 def details(row: Row) -> str:
+    """Every contender of one row, which the benchmark prints as it goes."""
     lines = []
     for name, result in row["results"].items():
         if "failure" in result:
@@ -120,17 +137,22 @@ def details(row: Row) -> str:
 
 
 def disturbance(rows: list[Row]) -> str:
-    return f"The host stole at most {max(row['stolen'] for row in rows):.1%} of the cores' time during a row."
+    stolen = max(row["stolen"] for row in rows)
+    return f"While any row ran, the host took at most {stolen:.1%} of the cores' time for other work."
 
 
 def _file(sizes: str, device: str) -> str:
     return f"speed-{sizes}-{device.partition(':')[0]}"
 
 
+def _saved(sizes: str, device: str) -> dict[str, Any]:
+    path = record.ROOT / "benchmarks" / "results" / f"{_file(sizes, device)}.json"
+    return json.loads(path.read_text()) if path.exists() else {}
+
+
 def _stored(sizes: str, device: str) -> dict[str, list[Row]]:
     """Earlier results, if they are from this machine and these versions."""
-    path = record.ROOT / "benchmarks" / "results" / f"{_file(sizes, device)}.json"
-    saved = json.loads(path.read_text()) if path.exists() else {}
+    saved = _saved(sizes, device)
     same = saved.get("environment") == record.environment(*_PACKAGES)
     return saved["results"] if same else {"rows": [], "scaling": []}
 
@@ -147,24 +169,35 @@ def publish(sizes: str, device: str, rows: list[Row]) -> None:
     works = MAIN if sizes == "main" else [sized for work in MAIN for sized in neighbours(work)]
     rows, growing = ([latest[work] for work in group if work in latest] for group in (works, SCALING))
     record.store(_file(sizes, device), {"rows": rows, "scaling": growing}, *_PACKAGES)
-    if device != "cpu":
-        return
-    sections = {sizes: f"{summary(rows)}\n\n{disturbance(rows + growing)}"}
-    if sizes == "main":
-        machine = record.environment(*_PACKAGES)
-        versions = ", ".join(f"{name} {version}" for name, version in machine["versions"].items())
-        sections |= {
-            "machine": f"{machine['cores']} cores, {machine['cpu']} ({machine['vectors']}); {versions}.",
-            "limits": limits(rows),
-            "scaling": scaling(growing),
-            "details": "\n".join(map(details, rows)).strip(),
-        }
-        _chart([row for row in rows if rival(row)])
-    for marker, text in sections.items():
+    if device == "cpu":
+        write_page(sizes)
+
+
+def sections(sizes: str) -> dict[str, str]:
+    """The parts of docs/speed.md that come from the stored CPU results, by their markers."""
+    saved = _saved(sizes, "cpu")
+    machine, rows, growing = saved["environment"], saved["results"]["rows"], saved["results"]["scaling"]
+    if sizes == "neighbours":
+        return {sizes: f"{verdict(rows)}\n\n{disturbance(rows)}"}
+    versions = ", ".join(f"{name} {version}" for name, version in machine["versions"].items())
+    hardware = f"{machine['cores']} cores ({machine['cpu']}, {machine['vectors']})"
+    return {
+        "machine": f"The machine has {hardware}. The versions are {versions}.",
+        "main": f"{summary(rows)}\n\n{disturbance(rows + growing)}",
+        "limits": limits(rows),
+        "scaling": scaling(growing),
+    }
+
+
+def write_page(sizes: str) -> None:
+    for marker, text in sections(sizes).items():
         record.write_section("speed.md", marker, text)
+    if sizes == "main":
+        saved = _saved(sizes, "cpu")
+        _chart([row for row in saved["results"]["rows"] if rival(row)], saved["environment"])
 
 
-def _chart(rows: list[Row]) -> None:
+def _chart(rows: list[Row], machine: dict[str, Any]) -> None:
     import matplotlib.pyplot as plt
 
     figure, axes = plt.subplots(figsize=(8.5, 7), layout="constrained")
@@ -184,7 +217,6 @@ def _chart(rows: list[Row]) -> None:
                 label=None if place else label,
             )
             axes.bar_label(bars, fmt="%.1f×", padding=3, fontsize=8)
-    machine = record.environment()
     axes.axvline(1, color="0.3", linewidth=0.8, linestyle=":")
     axes.set_yticks(range(len(rows)), labels, fontsize=8)
     axes.set_xlabel(f"Times as fast ({machine['cores']} CPU cores, {machine['cpu']})")
@@ -194,3 +226,8 @@ def _chart(rows: list[Row]) -> None:
     axes.legend(frameon=False, loc="lower right")
     figure.savefig(record.ROOT / "docs" / "images" / "speed.png", dpi=120)
     plt.close(figure)
+
+
+if __name__ == "__main__":
+    write_page("main")
+    write_page("neighbours")
