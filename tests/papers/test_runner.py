@@ -5,10 +5,11 @@ import shutil
 import pytest
 
 from benchmarks import record
-from examples.papers import search, table
+from examples.papers import real_data, search, table
 from examples.papers.__main__ import EXPERIMENTS, TABLES, main
 from examples.papers.common import TEST_SEEDS, Experiment, Figure, Linear, Log
 from torch_esn import DivergenceError
+from torch_esn.metrics import nmse
 
 
 @pytest.fixture
@@ -30,6 +31,13 @@ def test_the_page_shows_the_record_of_every_experiment():
     assert results.keys() == EXPERIMENTS.keys()
     for titles, experiments in TABLES.values():
         assert table.markdown(titles, experiments, results) in page
+
+
+@pytest.mark.usefixtures("data_dir")
+@pytest.mark.parametrize("name", ["etth1", "sunspots"])
+def test_the_page_shows_the_persistence_of_the_data(name):
+    last, following, split = getattr(real_data, name)()
+    assert f"{nmse(last[split:], following[split:]):.3f}" == EXPERIMENTS[name].source
 
 
 def test_stored_settings_lie_in_their_search_spaces():
