@@ -40,4 +40,5 @@ nav:
   - gpu-kernels.md
   - formats.md
   - reservoirpy.md
+  - glossary.md
   - api.md

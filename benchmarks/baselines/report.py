@@ -33,8 +33,9 @@ def table(results: Results) -> str:
     header = ["Task", "Model", "Test error", "Range", "CPU time", "Updates", "Units", "Trained parameters"]
     machine = record.environment()
     note = (
-        "Medians over the seeds, and the range of their errors. Training time is process CPU time on one "
-        f"thread of {machine['cpu']}, with torch {machine['versions']['torch']}, in float32."
+        "The figures are medians over the seeds, and the range is that of the seeds' errors. The time is the "
+        f"CPU time of training in float32 on one thread of {machine['cpu']}, "
+        f"with torch {machine['versions']['torch']}."
     )
     return f"{record.table(header, rows)}\n\n{note}"
 
