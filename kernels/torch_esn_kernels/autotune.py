@@ -50,10 +50,8 @@ class Choice:
             failure: Says why the named way cannot be trusted, or gives None if it can.
             case: Whatever else the answer depends on, such as a dtype and rounded sizes.
         """
-        if pin := self._current_pin():
-            return pin if pin in candidates else candidates[0]
-        if len(candidates) == 1 or device.type not in _TIMED_DEVICES:
-            return candidates[0]
+        if self._current_pin() or len(candidates) == 1 or device.type not in _TIMED_DEVICES:
+            return self.untimed(candidates)
         if (device, case) not in self.winners:
             if device.type == "cuda" and torch.cuda.is_current_stream_capturing():
                 return candidates[0]  # Nothing runs during a capture, so nothing can be timed.
@@ -61,6 +59,11 @@ class Choice:
                 if (device, case) not in self.winners:
                     self.winners[device, case] = self._contest(device, candidates, run, failure)
         return self.winners[device, case]
+
+    def untimed(self, candidates: Sequence[str]) -> str:
+        """The pinned candidate or else the default, for work that is not worth a timing."""
+        pin = self._current_pin()
+        return pin if pin is not None and pin in candidates else candidates[0]
 
     @contextmanager
     def pinned(self, name: str) -> Iterator[None]:

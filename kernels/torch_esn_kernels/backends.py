@@ -11,10 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_esn_kernels import reference, self_check
+from torch_esn_kernels import reference, self_check, sliced
 from torch_esn_kernels.operands import Loop, Network
 
 BACKENDS = ("auto", "reference", "cpu", "triton", "cuda")
+HostGram = Callable[..., tuple[Tensor, Tensor, Tensor]]
 
 # What `auto` tries before the reference. ROCm's devices are of type "cuda" too.
 _PREFERRED = {"cpu": ("cpu",), "cuda": ("triton",) if torch.version.hip else ("cuda", "triton")}
@@ -43,7 +44,13 @@ def select_gram(backend: str, device: torch.device) -> Callable[..., None] | Non
     return None if module is None else module.gram_update
 
 
-def select_host_gram(backend: str) -> Callable[..., tuple[Tensor, Tensor, Tensor]] | None:
+def select_sliced(backend: str, device: torch.device) -> Callable[..., None]:
+    """Triton's `sliced_update` where it should and can serve, else the reference."""
+    module = select_gram(backend, device) and _usable(backend, "triton", device, ("sliced_update",))
+    return (module or sliced).sliced_update
+
+
+def select_host_gram(backend: str) -> HostGram | None:
     """The C++ `gram` where it beats BLAS, which it does not with narrow vectors; else None."""
     module = load("cpu", torch.device("cpu")) if backend in ("auto", "cpu") else ""
     return None if isinstance(module, str) or module.instruction_set() == "portable" else module.gram

@@ -123,6 +123,12 @@ def add_gram(lower: Tensor, rows: Tensor, float32_products: bool = False) -> Non
             panel.addmm_(band.mT, rows[:, :stop])
 
 
+def target_products(rows: Tensor, features: int) -> tuple[Tensor, Tensor]:
+    """XᵀY and the diagonal of YᵀY, for rows [x y]."""
+    x, y = rows[:, :features], rows[:, features:]
+    return add_product(zeros(features, y.shape[1], rows), x.mT, y), column_squares(y)
+
+
 def add_to_factor(lower: Tensor, rows: Tensor) -> None:
     """Make the lower triangle L that of L Lᵀ + rowsᵀ rows, without forming either product."""
     if blas.serves(lower):

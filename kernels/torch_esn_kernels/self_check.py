@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_esn_kernels import reference
+from torch_esn_kernels import reference, sliced
 from torch_esn_kernels.operands import Loop, Network
 
 TOLERANCES = {torch.float32: 5e-6, torch.float64: 1e-12}
 RECURRENT = ("recurrence", "adjoint", "weight_gradient", "generate")
+GRAM = ("gram_update", "sliced_update")
 
 
 class Example(NamedTuple):
@@ -107,8 +108,8 @@ def relative_error(actual: Any, expected: Any) -> float:
 
 def error(module: Any, function: str, device: torch.device, dtype: torch.dtype, batch: int = 2) -> float:
     """How far one function of a back end is from the reference."""
-    if function == "gram_update":
-        return _gram_error(module.gram_update, device, dtype)
+    if function in GRAM:
+        return _gram_error(getattr(module, function), device, dtype, slices=function == "sliced_update")
     # Several warps' worth of units, so that a missing barrier can show; empty rows; and one long row.
     arguments = example([row % 5 for row in range(200)] + [70], batch, steps=3).arguments(function)
     actual = getattr(module, function)(*moved(arguments, device, dtype))
@@ -124,15 +125,26 @@ def failure(module: Any, functions: Iterable[str], device: torch.device) -> str 
             raise  # says nothing about the kernels
         except Exception as cause:  # compilers and drivers raise all kinds
             return f"its {function} failed: {type(cause).__name__}: {cause}"
-        if distance > TOLERANCES[torch.float32]:
+        if distance > tolerance(function, torch.float32):
             return f"its {function} differs from the reference by {distance:.1e}"
     return None
 
 
-def _gram_error(gram_update: Callable, device: torch.device, dtype: torch.dtype) -> float:
+def tolerance(function: str, dtype: torch.dtype) -> float:
+    """A Gram matrix must have the digits of float64 whatever the dtype of its rows."""
+    return TOLERANCES[torch.float64 if function in GRAM else dtype]
+
+
+def _gram_error(update: Callable, device: torch.device, dtype: torch.dtype, *, slices: bool) -> float:
     operands = example([0] * 70, batch=1, steps=37)
     x, mean, weight = operands.drive[0].to(dtype), operands.state[0], operands.input[0, :, 0].abs()
+    x[5, 3] = 30  # too large for slices
     gram = torch.ones(70, 70, dtype=torch.float64, device=device)
-    gram_update(gram, x.to(device), mean.to(device), weight.to(device))
+    if slices:
+        block = sliced.rounded(x.to(device), weight.to(device))
+        update(gram, block, mean.to(device))
+        x = block.values.cpu()
+    else:
+        update(gram, x.to(device), mean.to(device), weight.to(device))
     centred = x - mean
     return relative_error(gram, 1 + (centred.T * weight @ centred).tril())

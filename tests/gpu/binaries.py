@@ -37,10 +37,11 @@ def assert_every_kernel_compiles(**targets):
 def assert_sound(target, binaries):
     # Sizes, options and activations must not call for further binaries, which this test would not see.
     expected = {"_recurrence": 4, "_adjoint": 4, "_generate": 2, "_weight_gradient": 2, "_gram": 4}
-    assert Counter(binary["kernel"] for binary in binaries) == expected
+    assert Counter(binary["kernel"] for binary in binaries) == expected | {"_gram_sliced": 1}
     for binary in binaries:
         assert binary["shared"] <= SHARED_BYTES, binary
         assert not binary["tf32"], binary
+        assert binary["int8_cores"] == (binary["kernel"] == "_gram_sliced"), binary
         if target.startswith("sm_"):
             assert binary["spilled"] == 0, binary
         if binary["kernel"] in TIME_LOOPS:

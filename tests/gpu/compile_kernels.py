@@ -18,7 +18,7 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
-from torch_esn_kernels import self_check
+from torch_esn_kernels import self_check, sliced
 from torch_esn_kernels import triton as backend
 from torch_esn_kernels.triton import launch
 
@@ -47,6 +47,7 @@ def launch_everything(gram_dtypes):
         x = torch.empty(5000, 1001, dtype=getattr(torch, name), device="meta")
         for float32_products in (False, True):
             backend.gram_update(gram, x, gram[0], None, float32_products)
+        backend.sliced_update(gram, sliced.rounded(x, None), gram[0])
 
 
 def resources(binary):
@@ -83,6 +84,7 @@ def describe(binary, arguments):
         "types": sorted({str(value.dtype) for value in arguments.values() if torch.is_tensor(value)}),
         "shared": binary.metadata.shared,
         "tf32": bool(re.search(r"\.tf32|_xf32", assembly)),
+        "int8_cores": bool(re.search(r"mma\S*\.s8\.s8|v_mfma_i32\w+_i8", assembly)),
         "read_only_loads": "ld.global.nc" in assembly,
         "barriers": emitted_lines(assembly, r"bar(rier)?(\.cta)?\.sync|s_barrier"),
         **(resources(binary) if nvidia else {}),

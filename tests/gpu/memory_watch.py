@@ -32,8 +32,8 @@ class MemoryWatch:
         def watched_launch(kernel, *shape, **arguments):
             self._begin([value for value in arguments.values() if torch.is_tensor(value) and value.numel()])
             start(kernel, *shape, **arguments)
-            # The Gram kernel alone adds in place, each element in the thread that stores it.
-            self._check(updates_in_place=kernel.__name__ == "_gram")
+            # The Gram kernels alone add in place, each element in the thread that stores it.
+            self._check(updates_in_place=kernel.__name__.startswith("_gram"))
 
         monkeypatch.setattr(builder, "create_masked_load", watched_load)
         monkeypatch.setattr(builder, "create_masked_store", watched_store)

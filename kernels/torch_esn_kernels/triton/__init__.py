@@ -7,8 +7,17 @@ from torch_esn_kernels.triton.backward import adjoint, weight_gradient
 from torch_esn_kernels.triton.closed_loop import generate
 from torch_esn_kernels.triton.forward import recurrence
 from torch_esn_kernels.triton.gram import gram_update
+from torch_esn_kernels.triton.gram_sliced import sliced_update
 
-__all__ = ["adjoint", "generate", "gram_update", "recurrence", "unavailable", "weight_gradient"]
+__all__ = [
+    "adjoint",
+    "generate",
+    "gram_update",
+    "recurrence",
+    "sliced_update",
+    "unavailable",
+    "weight_gradient",
+]
 
 
 def unavailable(device: torch.device) -> str | None:

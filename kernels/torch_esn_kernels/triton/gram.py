@@ -1,6 +1,9 @@
 # mypy: allow-untyped-defs
 """The Gram update: centre, weight and multiply in one pass, for one triangle."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import torch
 import triton
 import triton.language as tl
@@ -75,56 +78,64 @@ def gram_update(
         weight: (n,), float64.
         float32_products: Multiply in float32, for cards with slow float64. The total stays float64.
     """
-    _check(gram, x, mean, weight)
+    check_operands(gram, x, mean, weight)
     count, features = x.shape
     if x.numel() == 0:
         return
     if x.stride(1) != 1:
         x = x.contiguous()
-    # With too few tiles to fill the device, programs share the rows and each keeps a sum of its own.
-    side = triton.cdiv(features, _TILE)
-    room = 4 * launch.multiprocessors(x.device) // (side * (side + 1) // 2)
-    shares = max(1, min(room, triton.cdiv(count, _RUN)))
-    sums = gram if shares == 1 else gram.new_zeros(shares, features, features)
     product = torch.float32 if float32_products else torch.float64
-    launch.launch(
-        _gram,
-        (side, side, shares),
-        x.device,
-        sums=sums,
-        x=x,
-        mean=mean.contiguous(),
-        **launch.optional("weight", None if weight is None else weight.to(product), x, product),
-        count=count,
-        features=features,
-        row_stride=x.stride(0),
-        TILE=_TILE,
-        DEPTH=_DEPTH,
-        RUN=_RUN,
-        warps=8,
-    )
+    with shared_out(gram, _TILE, 1, triton.cdiv(count, _RUN)) as (sums, grid):
+        launch.launch(
+            _gram,
+            grid,
+            x.device,
+            sums=sums,
+            x=x,
+            mean=mean.contiguous(),
+            **launch.optional("weight", None if weight is None else weight.to(product), x, product),
+            count=count,
+            features=features,
+            row_stride=x.stride(0),
+            TILE=_TILE,
+            DEPTH=_DEPTH,
+            RUN=_RUN,
+            warps=8,
+        )
+
+
+@contextmanager
+def shared_out(gram: Tensor, tile: int, fewest: int, most: int) -> Iterator[tuple[Tensor, tuple[int, ...]]]:
+    """Where a launch adds its sums, and its grid: tiles down, tiles across, and shares of the rows.
+
+    With too few tiles to fill the device, programs share the rows and each keeps a sum of its own.
+    """
+    side = triton.cdiv(len(gram), tile)
+    room = 4 * launch.multiprocessors(gram.device) // (side * (side + 1) // 2)
+    shares = max(fewest, min(room, most))
+    sums = gram if shares == 1 else gram.new_zeros(shares, *gram.shape)
+    yield sums, (side, side, shares)
     if shares > 1:
         gram += sums.sum(0)
 
 
-def _check(gram: Tensor, x: Tensor, mean: Tensor, weight: Tensor | None) -> None:
+def check_operands(gram: Tensor, x: Tensor, mean: Tensor, weight: Tensor | None) -> None:
     if x.dim() != 2 or x.dtype not in (torch.float16, torch.bfloat16, torch.float32, torch.float64):
         raise ValueError(f"x must be a floating-point matrix, got {x.dtype} of shape {tuple(x.shape)}")
     count, features = x.shape
-    expected = {
-        "gram": (gram, (features, features)),
-        "mean": (mean, (features,)),
-        "weight": (weight, (count,)),
-    }
-    for name, (tensor, shape) in expected.items():
-        if tensor is not None and (tensor.shape, tensor.dtype, tensor.device) != (
-            shape,
-            torch.float64,
-            x.device,
-        ):
-            raise ValueError(
-                f"{name} must be float64 of shape {shape} on {x.device}, "
-                f"got {tensor.dtype} of shape {tuple(tensor.shape)} on {tensor.device}"
-            )
+    check_tensor("gram", gram, (features, features), torch.float64, x.device)
+    check_tensor("mean", mean, (features,), torch.float64, x.device)
+    if weight is not None:
+        check_tensor("weight", weight, (count,), torch.float64, x.device)
     if not gram.is_contiguous():
         raise ValueError(f"gram must be contiguous, got strides {gram.stride()}")
+
+
+def check_tensor(
+    name: str, tensor: Tensor, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device
+) -> None:
+    if (tensor.shape, tensor.dtype, tensor.device) != (shape, dtype, device):
+        raise ValueError(
+            f"{name} must be {dtype} of shape {shape} on {device}, "
+            f"got {tensor.dtype} of shape {tuple(tensor.shape)} on {tensor.device}"
+        )
