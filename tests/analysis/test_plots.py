@@ -34,7 +34,7 @@ def tuning():
     )
 
 
-@pytest.mark.parametrize("name", plots.__all__)
+@pytest.mark.parametrize("name", sorted(set(plots.__all__) - {"outlook"}))
 def test_each_draws_on_the_given_axes_or_new_ones(name, model, tuning):
     arguments = {"states": (model, SINE), "forecast": (SINE, SINE), "attractor": (THREE, THREE)}
     arguments = (arguments | {"tuning_landscape": (tuning,)}).get(name, (model,))

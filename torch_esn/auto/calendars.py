@@ -198,11 +198,13 @@ def _month_step(earlier: np.ndarray, later: np.ndarray) -> int:
 def _month_and_day(ticks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Months since 1970, and days of the month from 1."""
     days = ticks // DAY
-    # A collection has far more rows than days, and each conversion is slow.
-    first, last = (days.min(), days.max()) if days.size else (0, 0)
-    dates = np.arange(first, last + 1).astype("M8[D]")
+    # Conversion is slow, and a collection has far more rows than days.
+    if days.size and days.size > np.ptp(days) + 1:
+        month, day = _month_and_day(np.arange(days.min(), days.max() + 1) * DAY)
+        return month[days - days.min()], day[days - days.min()]
+    dates = days.astype("M8[D]")
     months = dates.astype("M8[M]")
-    return months.astype(np.int64)[days - first], (dates - months).astype(np.int64)[days - first] + 1
+    return months.astype(np.int64), (dates - months).astype(np.int64) + 1
 
 
 def _every(count: int, unit: str) -> str:

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any, Literal, get_args
+from typing import Any, Literal, Self, get_args
 
 import narwhals as nw
 import numpy as np
 
+from torch_esn.auto.calendars import SECOND
 from torch_esn.auto.clocks import Backend, Clock
 from torch_esn.auto.columns import Columns, Name, column, factorize, numbers
 from torch_esn.auto.layouts import Forecasts, Layout
@@ -42,7 +43,20 @@ class FrameLayout(Layout):
     def input_names(self) -> list[str]:
         return [label for known in self.columns.inputs for label in known.labels]
 
-    def ticks(self, steps: np.ndarray) -> np.ndarray:
+    @property
+    def channel_names(self) -> list[str]:
+        return [] if self.form == "unnamed series" else [str(name) for name in self.columns.targets]
+
+    def without_inputs(self) -> Self:
+        return replace(self, columns=replace(self.columns, inputs=()))
+
+    def times(self, series: int, steps: np.ndarray, length: int) -> np.ndarray:
+        clock, ticks = self.timeline.clock, self.timeline.shift(np.array([self.ends[series]]), steps)
+        if clock.kind == "duration":
+            return ticks / SECOND
+        return clock.to_wall(ticks).astype("M8[us]") if clock.dated else ticks
+
+    def _ticks(self, steps: np.ndarray) -> np.ndarray:
         """`(series, steps)`: the times that many steps after the end of each series."""
         ends, places = np.unique(self.ends, return_inverse=True)
         return self.timeline.shift(ends[:, None], steps)[places]
@@ -50,7 +64,7 @@ class FrameLayout(Layout):
     def answer(self, forecasts: Forecasts) -> Any:
         values = np.asarray(forecasts)
         count, horizon, _ = values.shape
-        times = self.timeline.clock.column(self.ticks(np.arange(1, horizon + 1)).ravel(), self.backend)
+        times = self.timeline.clock.column(self._ticks(np.arange(1, horizon + 1)).ravel(), self.backend)
         table: dict[Name, nw.Series] = {}
         if self.columns.id is not None:
             ids = nw.new_series("", list(self.ids), backend=self.backend)
@@ -89,7 +103,7 @@ class FrameLayout(Layout):
         counts = np.bincount(places, minlength=len(self.ends) * horizon)
         if (wrong := counts != 1).any():
             number, step = divmod(int(wrong.argmax()), horizon)
-            when = self.timeline.clock.spell(self.ticks(np.array([step + 1]))[number, 0])
+            when = self.timeline.clock.spell(self._ticks(np.array([step + 1]))[number, 0])
             raise ValueError(
                 f"future must have one row, with no value missing, for each of the {horizon} steps after "
                 f"each series, got {counts[wrong][0]} for {_label(self.ids, number)} at {when}"

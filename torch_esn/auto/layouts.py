@@ -4,7 +4,7 @@ import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -29,6 +29,19 @@ class Layout(ABC):
     def input_names(self) -> list[str]:
         """A name for each known input."""
         return []
+
+    @property
+    def channel_names(self) -> list[str]:
+        """A name for each channel, if they have names."""
+        return []
+
+    def without_inputs(self) -> Self:
+        """The layout of an answer."""
+        return self
+
+    def times(self, series: int, steps: np.ndarray, length: int) -> np.ndarray:
+        """For an axis, the times so many steps after the last of one series, which has `length` steps."""
+        return steps + length - 1
 
     @abstractmethod
     def answer(self, forecasts: Forecasts) -> Any:
@@ -85,6 +98,9 @@ class ListLayout(Layout):
     @property
     def labels(self) -> list[str]:
         return [f"series[{index}]" for index in range(len(self.items))]
+
+    def times(self, series: int, steps: np.ndarray, length: int) -> np.ndarray:
+        return self.items[series].times(0, steps, length)
 
     def answer(self, forecasts: Forecasts) -> list[Any]:
         return [item.answer([forecast]) for item, forecast in zip(self.items, forecasts, strict=True)]
