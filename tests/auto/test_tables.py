@@ -118,6 +118,20 @@ def test_a_meter_read_about_once_a_month():
     assert (len(collection.values[0]), collection.seasons) == (30, (12,))
 
 
+def test_each_series_keeps_its_own_day():
+    for frequencies, days in {("ME", "MS"): [31, 30, 1, 1], ("W-FRI", "W-MON"): [8, 15, 4, 11]}.items():
+        dates = [pd.date_range(end="2024-03-01", periods=12, freq=frequency) for frequency in frequencies]
+        table = pd.DataFrame({"unique_id": np.repeat(frequencies, 12), "ds": np.concatenate(dates), "y": 1})
+        assert continued(table, 2)["ds"].dt.day.tolist() == days
+
+
+def test_the_id_or_the_time_may_be_the_index():
+    table = long_table().set_axis(["shop", "day", "sold"], axis=1)
+    for index in ("shop", "day", ["shop", "day"]):
+        answer = continued(table.set_index(index), 1, id_col="shop", time_col="day").reset_index()
+        assert answer["day"].dt.day.tolist() == [4, 6] and answer["shop"].tolist() == ["a", "b"]
+
+
 def test_days_missing_by_chance_are_no_weekend():
     series = pd.Series(1.0, pd.date_range("2024-01-01", periods=9).delete(3))
     assert len(read_collection(series).values[0]) == 9

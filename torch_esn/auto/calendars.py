@@ -68,8 +68,8 @@ class Even(Grid):
 class Monthly(Grid):
     """Steps of whole months, or of half months if there are two `days`.
 
-    A day past the end of a month stands for its last. With no `days`, each series keeps its own.
-    `roll` moves a day that falls on a weekend.
+    A day past the end of a month stands for its last. With no `days`, each series keeps its own,
+    or the end of the month. `roll` moves a day that falls on a weekend.
     """
 
     step: int
@@ -81,7 +81,10 @@ class Monthly(Grid):
 
     def shift(self, ticks: np.ndarray, steps: np.ndarray) -> np.ndarray:
         month, slot = np.divmod(self._place(ticks) + steps * self.step, self._slots)
-        day = np.array(self.days)[slot] if self.days else _month_and_day(ticks)[1]
+        if self.days:
+            day = np.array(self.days)[slot]
+        else:
+            day = np.where(_month_and_day(ticks + DAY)[1] == 1, 31, _month_and_day(ticks)[1])
         start, end = (months.astype("M8[M]").astype("M8[D]") for months in (month, month + 1))
         date = np.minimum(start + (day - 1), end - 1)
         if self.roll:
@@ -158,10 +161,13 @@ def rough_grids(earlier: np.ndarray, later: np.ndarray, dated: bool) -> Iterator
     middle = np.quantile(gaps, 0.5, method="lower")
     if dated and middle >= 24 * DAY and middle != 30 * DAY:
         yield Monthly(_month_step(earlier, later), [])
-    step = float(gaps[np.abs(gaps - middle) < 0.45 * middle].mean())
+    single = gaps[np.abs(gaps - middle) < 0.45 * middle]
+    step, doubt = float(single.mean()), 1 + 4 * single.std() / np.sqrt(len(single))
     if dated:
         rounded = (round(step / unit) * unit for unit in _UNITS.values())
-        yield Even(next((near for near in rounded if abs(near - step) < step / 50), round(step)), dated)
+        yield Even(
+            next((near for near in rounded if abs(near - step) < min(doubt, step / 20)), round(step)), dated
+        )
     else:
         yield Even(_usual(gaps) if gaps.dtype.kind == "i" else float(f"{step:.12g}"), dated)
 

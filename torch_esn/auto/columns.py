@@ -65,9 +65,13 @@ class Columns:
             return next((name for name in (given, fitted, usual) if name is not None and name in names), None)
 
         id_col = named("id_col", id_col, like and like.id, "unique_id")
-        time_col = named("time_col", time_col, like and like.time, "ds")
-        if time_col is None and (dated := [name for name in names if holds_dates(frame.get_column(name))]):
-            time_col = _only("time_col", dated)
+        index = index_of(frame)
+        if index is not None and time_col is not None and time_col == index.name and time_col not in names:
+            time_col = None
+        elif (time_col := named("time_col", time_col, like and like.time, "ds")) is None:
+            dated = [name for name in names if holds_dates(frame.get_column(name))]
+            if dated and (index is None or not holds_dates(index)):
+                time_col = _only("time_col", dated)
         rest = [name for name in names if name not in (id_col, time_col)]
         if like and target_col is None and (len(like.targets) > 1 or like.targets[0] in rest):
             return replace(like, id=id_col, time=time_col)
@@ -88,6 +92,12 @@ def column(argument: str, frame: nw.DataFrame, name: Name) -> nw.Series:
     if name not in frame.columns:
         raise ValueError(f"{argument} must have the column {name!r}, got {_some(frame.columns)}")
     return frame.get_column(name)
+
+
+def index_of(frame: nw.DataFrame) -> nw.Series | None:
+    """The index of a pandas frame, as a column."""
+    index = nw.maybe_get_index(frame)
+    return None if index is None else nw.from_native(index.to_series(), series_only=True)
 
 
 def numbers(argument: str, frame: nw.DataFrame, name: Name) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 
 from torch_esn.auto.calendars import SECOND
 from torch_esn.auto.clocks import Backend, Clock
-from torch_esn.auto.columns import Columns, Name, column, factorize, numbers
+from torch_esn.auto.columns import Columns, Name, column, factorize, index_of, numbers
 from torch_esn.auto.layouts import Forecasts, Layout
 from torch_esn.auto.timelines import IrregularTimesError, Timeline, place_rows
 
@@ -27,7 +27,7 @@ class FrameLayout(Layout):
     backend: Backend
     form: Literal["frame", "series", "unnamed series"]
     columns: Columns
-    index_name: Name
+    axis_names: Sequence[Name]  # pandas may name the index, and the columns as a whole
     index_freq: str | None
     single_precision: Sequence[bool]  # for each target
     ids: Sequence[Any]
@@ -78,7 +78,8 @@ class FrameLayout(Layout):
         natives = {name: part.to_native() for name, part in table.items()}
         frame = nw.Implementation(self.backend).to_native_namespace().DataFrame(natives)
         if self.backend == "pandas" and self.columns.time is None:
-            frame = frame.set_index(times.to_native()).rename_axis(index=[self.index_name])
+            frame = frame.set_index(times.to_native())
+            frame.index.name, frame.columns.name = self.axis_names
             if self.index_freq:
                 with suppress(ValueError):  # the name of a custom calendar does not define it
                     frame.index.freq = self.index_freq
@@ -90,7 +91,7 @@ class FrameLayout(Layout):
     def read_future(self, future: object, horizon: int) -> list[np.ndarray] | None:
         if not self.columns.inputs:
             return super().read_future(future, horizon)
-        if (frame := as_frame(future)) is None:
+        if (frame := as_frame(future, self.columns.id)) is None:
             names = [known.name for known in self.columns.inputs]
             raise ValueError(
                 f"future must be a table with the known inputs {names} for the {horizon} steps after each "
@@ -118,7 +119,7 @@ class FrameLayout(Layout):
             numbered = {name: number for number, name in enumerate(self.ids)}
             owners = np.array([*(numbered.get(name, -1) for name in ids), -1])[codes]
         own = self.timeline.clock
-        times = _index(frame) if self.columns.time is None else column("future", frame, self.columns.time)
+        times = index_of(frame) if self.columns.time is None else column("future", frame, self.columns.time)
         if times is None or (self.columns.time is None and not own.dated):
             return owners, np.arange(1, len(frame) + 1)
         clock, ticks = Clock.read("the time of future", times)
@@ -133,7 +134,7 @@ class FrameLayout(Layout):
         return owners, steps
 
 
-def as_frame(data: Any) -> nw.DataFrame | None:
+def as_frame(data: Any, id_col: Name) -> nw.DataFrame | None:
     """The data as a frame, or None if it is neither a frame nor a series of a frame library."""
     wrapped = nw.from_native(data, allow_series=True, pass_through=True)
     if isinstance(wrapped, nw.Series):
@@ -145,7 +146,7 @@ def as_frame(data: Any) -> nw.DataFrame | None:
     if wrapped.implementation.value not in get_args(Backend):
         raise TypeError(f"a table must be of pandas or polars, got {type(data).__name__}: convert it first")
     index = nw.maybe_get_index(wrapped)
-    if index is not None and (index.nlevels > 1 or index.name == "unique_id"):
+    if index is not None and (index.nlevels > 1 or index.name == (id_col or "unique_id")):
         return nw.from_native(wrapped.to_native().reset_index(), eager_only=True)
     return wrapped
 
@@ -153,7 +154,7 @@ def as_frame(data: Any) -> nw.DataFrame | None:
 def read_frame(
     data: Any, frame: nw.DataFrame, columns: Columns, like: Timeline | None
 ) -> tuple[list[np.ndarray], list[np.ndarray] | None, FrameLayout]:
-    """Each series' targets and inputs on a regular grid, and the layout. `frame` is `as_frame(data)`."""
+    """Each series' targets and inputs on a regular grid, and the layout. `frame` is from `as_frame`."""
     ids: list[Any] = []
     owners = np.zeros(len(frame), np.int64)
     if columns.id is not None:
@@ -180,7 +181,7 @@ def read_frame(
         backend=frame.implementation.value,
         form="frame" if not alone else "series" if data.name == columns.targets[0] else "unnamed series",
         columns=columns,
-        index_name=getattr(index, "name", None),
+        axis_names=[getattr(axis, "name", None) for axis in (index, frame.to_native().columns)],
         index_freq=getattr(index, "freqstr", None) if clock.kind != "period" else None,
         single_precision=[frame.get_column(name).dtype == nw.Float32 for name in columns.targets],
         ids=ids,
@@ -194,7 +195,7 @@ def read_frame(
 def _times(frame: nw.DataFrame, columns: Columns) -> tuple[Clock, np.ndarray]:
     if columns.time is not None:
         clock, ticks = Clock.read(f"series[{columns.time!r}]", frame.get_column(columns.time))
-    elif (index := _index(frame)) is not None:
+    elif (index := index_of(frame)) is not None:
         clock, ticks = Clock.read("the index of series", index)
     else:
         clock, ticks = Clock("number"), np.arange(len(frame))
@@ -219,11 +220,6 @@ def _only_labels_rows(clock: Clock, ticks: np.ndarray) -> bool:
     except IrregularTimesError:
         return True
     return False
-
-
-def _index(frame: nw.DataFrame) -> nw.Series | None:
-    index = nw.maybe_get_index(frame)
-    return None if index is None else nw.from_native(index.to_series(), series_only=True)
 
 
 def _label(ids: Sequence[Any], number: int) -> str:

@@ -68,12 +68,13 @@ def read_collection(
 
 
 def _read(name: str, data: Any, names: tuple[Name, Name, Name], like: Layout | None) -> Collection:
-    frame = None if isinstance(data, np.ndarray | torch.Tensor) else as_frame(data)
+    fitted = like if isinstance(like, FrameLayout) else None
+    id_col = names[0] or (fitted and fitted.columns.id)
+    frame = None if isinstance(data, np.ndarray | torch.Tensor) else as_frame(data, id_col)
     if frame is None:
         return _read_array(name, data)
     if not len(frame):
         raise ValueError(f"{name} must have at least one row, got none")
-    fitted = like if isinstance(like, FrameLayout) else None
     columns = Columns.find(frame, *names, fitted.columns if fitted else None)
     values, known, layout = read_frame(data, frame, columns, fitted.timeline if fitted else None)
     return Collection(values, known, layout.timeline.grid.seasons, layout)
