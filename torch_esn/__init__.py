@@ -1,6 +1,6 @@
 """Echo state networks for PyTorch."""
 
-from torch_esn import analysis, baselines, data, datasets, metrics, plots, readouts, reservoirs
+from torch_esn import analysis, auto, baselines, data, datasets, metrics, plots, readouts, reservoirs
 from torch_esn.data import collate, forecast_pairs, prefetch, shard
 from torch_esn.models import (
     ESN,
@@ -58,6 +58,7 @@ __all__ = [
     "Stack",
     "StartState",
     "analysis",
+    "auto",
     "baselines",
     "collate",
     "data",

@@ -1,1 +1,6 @@
 """Models that choose their own settings."""
+
+from torch_esn.auto.backtests import Backtest
+from torch_esn.auto.forecaster import Forecaster
+
+__all__ = ["Backtest", "Forecaster"]
