@@ -11,7 +11,7 @@ NATIVE := $(shell find kernels -name '*.cpp' -o -name '*.h' -o -name '*.cu' -o -
 .PHONY: demo test lint docs dist install-check benchmark
 
 demo: $(VENV)/demo.installed
-	$(BIN)/python -m examples.demo $(if $(DATA),"$(DATA)") $(if $(COLUMN),--column "$(COLUMN)") $(if $(HORIZON),--horizon $(HORIZON))
+	$(BIN)/python -m examples.demo $(if $(DATA),"$(DATA)") $(if $(COLUMN),--column "$(COLUMN)") $(if $(HORIZON),--horizon $(HORIZON)) $(FLAGS)
 
 test: $(VENV)/dev.installed
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile

@@ -25,6 +25,7 @@ plugins:
               warn_missing_types: false
 nav:
   - index.md
+  - command-line.md
   - guide.md
   - feedback.md
   - layers.md

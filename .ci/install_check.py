@@ -1,4 +1,4 @@
-"""Install the committed tree in each way that users do, and run the README's example outside the checkout."""
+"""Install the committed tree in each way that users do, and run the README's code outside the checkout."""
 
 import os
 import re
@@ -8,7 +8,7 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-EXAMPLE = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[0]
+EXAMPLE = "".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL))
 PROBE = """
 import os, torch_esn, torch_esn_kernels
 for package in (torch_esn, torch_esn_kernels):
@@ -25,17 +25,27 @@ def python(*arguments: object, **options: object) -> subprocess.CompletedProcess
     return done
 
 
+def check_command(script: Path, **options: object) -> None:
+    sales = "month,sales\n" + "".join(f"2024-{month:02},7\n" for month in range(1, 13))
+    done = python(script, "forecast", "-", "--horizon", 1, input=sales, **options)
+    if not done.stdout.startswith("time,forecast,lower,upper\n2025-01-01,7,"):
+        raise SystemExit(f"torch-esn forecast must continue a constant, got:\n{done.stdout}")
+
+
 def check(name: str, source: object, backend: str = "cpu", **build_environment: str) -> None:
     with tempfile.TemporaryDirectory() as target, tempfile.TemporaryDirectory() as elsewhere:
         install = ("-m", "pip", "install", "--no-deps", "--no-cache-dir", "--target", target, source)
         python(*install, env=os.environ | build_environment)
-        done = python("-c", EXAMPLE + PROBE, cwd=elsewhere, env=os.environ | {"PYTHONPATH": target})
+        installed = {"cwd": elsewhere, "env": os.environ | {"PYTHONPATH": target}}
+        done = python("-c", EXAMPLE + PROBE, **installed)
+        if name == "wheel":
+            check_command(Path(target, "bin", "torch-esn"), **installed)
     found = done.stdout.split()[-1], done.stderr.count("back end")
     if found != (backend, int(backend != "cpu")):
         raise SystemExit(
             f"{name}: expected the {backend} back end, got (back end, warnings) {found}\n{done.stderr}"
         )
-    print(f"{name}: the example runs on the {backend} back end", flush=True)
+    print(f"{name}: the examples run on the {backend} back end", flush=True)
 
 
 # The wheel was compiled from the sdist, so the other two routes can show the install without a compiler.

@@ -229,6 +229,9 @@ def test_marks(cells, hints, expected, read):
         ("year", "2008-09|2009-10|2010-11", "2008", {}),
         ("half", "2023H1|2023H2|2024H1", "2023-01-01", {}),
         ("time", "20240131T230000|20240201T000000|20240201T010000", "2024-01-31 23:00:00", {}),
+        ("Monat", "11.2023|12.2023|01.2024", "2023-11-01", {}),
+        ("month", "2023.11|2023.12|2024.01", "2023-11-01", {}),
+        ("period", "202351|202352|202401", "2023-12-18", {}),
         ("year;week", "2020;52|2020;53|2021;1", "2020-12-21", {}),
         ("year;month;day", "2024;1;30|2024;1;31|2024;2;1", "2024-01-30", {}),
         (None, "2023;11|2023;12|2024;01", "2023-11-01", {}),
@@ -271,6 +274,11 @@ def test_ids_that_are_numbers_or_span_columns(read):
 def test_no_id_is_taken_for_a_title_a_comment_or_a_total(ids, read):
     table = read("k,t,v\n" + "".join(f"{name},{step},1.5\n" for name in ids for step in range(9)))
     assert table["unique_id"].value_counts().to_dict() == dict.fromkeys(ids, 9)
+
+
+def test_quarters_as_digits(read):
+    table = read("period,y\n20231,1\n20232,2\n20233,3\n20234,4\n20241,5\n")
+    assert spelled(table)[3:] == ["2023-10-01 4.0", "2024-01-01 5.0"]
 
 
 def test_times_across(read):

@@ -2,11 +2,11 @@
 
 import argparse
 
-from torch_esn.cli import check
+from torch_esn.cli import check, forecast
 
 __all__ = ["main"]
 
-_COMMANDS = {"check": check}
+_COMMANDS = {"forecast": forecast, "check": check}
 
 
 def main(arguments: list[str] | None = None) -> int:

@@ -14,7 +14,7 @@ class Hints:
 
     column: Sequence[str] = ()
     all_columns: bool = False
-    last_column: bool = False
+    last_column: bool = False  # has no flag: the demo takes the last of several columns
     time: Sequence[str] = ()
     id: Sequence[str] = ()
     across: bool = False

@@ -1,6 +1,7 @@
 """Dates as people write them. pandas parses; this decides which one spelling fits a whole column."""
 
 import datetime
+import functools
 import re
 import unicodedata
 
@@ -57,6 +58,8 @@ _FORMATS = (
 )
 _NAIVE_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]([01]\d|2[0-3]):\d\d(:\d\d(\.\d+)?)?)?")
 _PACKED = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_POINTED_MONTH = re.compile(r"(19|20)\d\d\.(0[1-9]|1[0-2])|(0?[1-9]|1[0-2])\.(19|20)\d\d")
+_SERIAL_NAME = re.compile("dat[eua]|^ds$|day|week|month|time|period", re.I)
 _SERIALS = (20_000, 60_000)  # a spreadsheet's days, from 1954 to 2064
 _UNIX_SECONDS = (3e8, 4e9)  # from 1979 to 2096
 _YEARS_AHEAD = 10  # a year of two digits that is further ahead than this belongs to the last century
@@ -97,24 +100,37 @@ def read_dates(column: Column, hints: Hints) -> pd.DatetimeIndex:
     return moments[column.codes]
 
 
-def dates_from_numbers(values: np.ndarray, name: str, hints: Hints) -> pd.DatetimeIndex | None:
-    """Numbers such as 20240131, Unix times and a spreadsheet's days as dates. None for other numbers."""
+def dates_from_numbers(column: Column, values: np.ndarray, hints: Hints) -> pd.DatetimeIndex | None:
+    """The `values` of a column as dates, if they are like 20240131, Unix times or a spreadsheet's days."""
+    if all(map(_POINTED_MONTH.fullmatch, column.cells)):
+        return read_dates(column, hints)
+    if not (values % 1).any() and (moments := _unpacked(values.astype(np.int64), column.name)) is not None:
+        return moments
     low, high = values.min(), values.max()
-    codes, distinct = pd.factorize(values)
-    if (spelling := _PACKED.get(len(f"{low:.0f}"))) and not (values % 1).any():
-        moments = pd.to_datetime([f"{value:.0f}" for value in distinct], format=spelling, errors="coerce")
-        if not moments.hasnans and 1700 <= moments.min().year <= moments.max().year < 2100:
-            return moments[codes]
     for unit, scale in {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}.items():
         if _UNIX_SECONDS[0] < low / scale <= high / scale < _UNIX_SECONDS[1]:
-            hints.notes.append(f"The numbers in {name!r} were taken as Unix times, in {unit}.")
+            hints.notes.append(f"The numbers in {column.name!r} were taken as Unix times, in {unit}.")
             return pd.to_datetime(np.rint(values / scale * 1e3).astype(np.int64), unit="ms", utc=True)
-    if _SERIALS[0] < low <= high < _SERIALS[1] and re.search(
-        "dat[eua]|ds|day|week|month|time|period", name, re.I
-    ):
-        hints.notes.append(f"The numbers in {name!r} were taken as a spreadsheet's dates.")
+    if _SERIALS[0] < low <= high < _SERIALS[1] and _SERIAL_NAME.search(column.name):
+        hints.notes.append(f"The numbers in {column.name!r} were taken as a spreadsheet's dates.")
         return pd.to_datetime(values, unit="D", origin="1899-12-30").round("s")
     return None
+
+
+def _unpacked(values: np.ndarray, name: str) -> pd.DatetimeIndex | None:
+    """A year followed by the digits of a quarter, a week, or a month and any finer parts."""
+    codes, distinct = pd.factorize(values)
+    digits = len(str(distinct[0]))
+    if digits == 5 and len(distinct) > 4 and set(distinct % 10) <= {1, 2, 3, 4}:
+        spelling, distinct = "%Y%m", distinct // 10 * 100 + distinct % 10 * 3 - 2
+    elif digits == 6 and ("week" in name.casefold() or (distinct % 100).max() in (52, 53)):
+        spelling, distinct = "%G%V%u", distinct * 10 + 1
+    elif digits in _PACKED:
+        spelling = _PACKED[digits]
+    else:
+        return None
+    moments = pd.to_datetime(distinct.astype(str), format=spelling, errors="coerce")
+    return moments[codes] if moments.year.isin(range(1700, 2100)).all() else None
 
 
 def _folded(cell: str) -> str:
@@ -128,20 +144,24 @@ def _split(cell: str) -> tuple[str, float, float | None]:
     if clock := _CLOCK.search(text):
         text = f"{text[: clock.start()]} {text[clock.end() :]}"
         hour = int(clock["hour"]) % 12 + 12 * (clock["half"] == "pm") if clock["half"] else int(clock["hour"])
-        seconds = (
-            3600 * hour + 60 * int(clock["minute"] or 0) + float((clock["second"] or "0").replace(",", "."))
-        )
+        minute, second = int(clock["minute"] or 0), float((clock["second"] or "0").replace(",", "."))
+        seconds = 3600 * hour + 60 * minute + second
         seconds = seconds if seconds <= 86_400 else np.nan
         if digits := (clock["offset"] or "").replace(":", ""):
             offset = 3600 * int(digits[:3]) + 60 * int(digits[0] + (digits[3:] or "0"))
         elif clock["zone"] in ("z", "utc", "gmt"):
             offset = 0
+    return _standard_day(text), seconds, offset
+
+
+@functools.lru_cache  # the hours of a day come together
+def _standard_day(text: str) -> str:
     words = re.findall(r"\d+|[^\W\d_年月日]+", _FILLER.sub(" ", text))
     day = "-".join(_MONTH_OF.get(word, word) for word in words)
     for pattern, first_day in _PERIODS.items():
         if period := re.fullmatch(pattern, day):
             day = first_day(period["year"], int(period["n"]))
-    return day, seconds, offset
+    return day
 
 
 def _days(column: Column, spelled: tuple[str, ...], hints: Hints) -> pd.DatetimeIndex:

@@ -53,13 +53,7 @@ def read_numbers(
                 "mend the cell, or name its text with --missing"
             )
         marks &= fitting
-    units = {
-        unit
-        for place in bare
-        if bare[place] != column.cells[place]
-        for unit in _UNIT.findall(column.cells[place])
-    }
-    if len(units) > 1:
+    if len(units := set(_UNIT.findall("\n".join(column.cells[place] for place in bare)))) > 1:
         raise ValueError(f"column {column.name!r} must have one unit, got {' and '.join(sorted(units))}")
     decimal = marks.pop() if len(marks) == 1 else _likely_mark(column, bare, hints, separator, neighbours)
     plain = str.maketrans({" ": None, "'": None, "’": None, ".": None, ",": None} | {decimal: "."})

@@ -54,9 +54,10 @@ def _read_down(sheet: Sheet, ids: list[Column], hints: Hints) -> tuple[pd.DataFr
     if times is None:
         hints.notes.append("There is no column of times, so the first row is taken as the oldest.")
         times = pd.Index(pd.Series(labels).groupby(labels).cumcount() + 1)
+    neighbours = [column for column in sheet.besides(*clock, *ids) if sheet.kinds[column] is Kind.NUMBER]
     tables = []
     for column in values:
-        numbers = read_numbers(column, hints, sheet.separator, sheet.of_kind(Kind.NUMBER))
+        numbers = read_numbers(column, hints, sheet.separator, neighbours)
         tables.append(pd.DataFrame({"ds": times, "y": numbers}, sheet.rows))
         if len(values) > 1:
             tables[-1]["unique_id"] = labels + (f"/{column.name}" if ids else column.name)

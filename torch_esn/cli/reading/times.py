@@ -56,7 +56,7 @@ def read_time(columns: Sequence[Column], hints: Hints) -> pd.Index:
     if not rest and (years := _fiscal_years(first)) is not None:
         return pd.Index(years)
     values = None if hints.date_format else plain_numbers(first)
-    moments = dates.dates_from_numbers(values, first.name, hints) if values is not None else None
+    moments = dates.dates_from_numbers(first, values, hints) if values is not None else None
     if values is not None and moments is None:
         if rest:
             raise ValueError(
@@ -109,7 +109,7 @@ def _counts_time(column: Column, first: bool) -> bool:
     # Counts fill a range of whole numbers too, but not in order.
     moves = np.sign(np.diff(values))
     in_order = max(np.mean(moves > 0), np.mean(moves < 0)) > 0.8
-    spells_dates = dates.dates_from_numbers(values, column.name, Hints()) is not None
+    spells_dates = dates.dates_from_numbers(column, values, Hints()) is not None
     return bool((even > 0.5 and (name or spells_dates)) or (even > 0.8 and first and in_order))
 
 
