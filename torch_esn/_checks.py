@@ -2,7 +2,8 @@
 
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -60,6 +61,20 @@ def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, got {value!r}")
     return bool(value)
+
+
+def one_of(options: Collection[Any]) -> Callable[[str, Any], Any]:
+    return partial(choice, options=options)
+
+
+def anything(name: str, value: Any) -> Any:
+    return value
+
+
+positive = partial(number, low=0, above=True)
+not_negative = partial(number, low=0)
+share = partial(number, low=0, high=1, above=True)
+whole = partial(integer, minimum=0)
 
 
 def floating(dtype: torch.dtype | None) -> torch.dtype:

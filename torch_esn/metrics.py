@@ -1,9 +1,10 @@
 """Errors of a prediction against its target.
 
-Both may be tensors, arrays, pandas objects or lists of sequences, of shape `(time,)`, `(time, channels)` or
-`(batch, time, channels)`. They are matched by position, and their shapes must agree: `(time,)` counts as
-`(time, 1)`, and nothing is broadcast. Sums run in float64 and carry no gradient. A prediction that is not
-finite has an infinite error; a target that is not finite is refused.
+Both may be tensors, arrays, frames, series or lists of sequences, of shape `(time,)`, `(time, channels)` or
+`(batch, time, channels)`. Two frames with the same column names are matched by name, and all else by
+position. Their shapes must agree: `(time,)` counts as `(time, 1)`, and nothing is broadcast. Sums run in
+float64 and carry no gradient. A prediction that is not finite has an infinite error; a target that is not
+finite is refused.
 
 Channels are pooled as the mean of their squared errors over the mean of their variances, each variance
 being about that channel's own mean. A channel with a larger scale therefore weighs more: standardise the
@@ -11,22 +12,24 @@ data, or average the `per_channel` figures, to weigh all alike.
 """
 
 import math
-from typing import Any, Literal, overload
+from functools import partial
+from typing import Literal, overload
 
 import torch
 from torch import Tensor
 
 from torch_esn import _checks
+from torch_esn.data.arrays import Data, as_numpy
 from torch_esn.data.sequences import Sequences
 
 __all__ = ["horizon_error", "mse", "nmse", "nrmse", "valid_prediction_time"]
 
 
 @overload
-def mse(prediction: Any, target: Any, *, per_channel: Literal[False] = False) -> float: ...
+def mse(prediction: Data, target: Data, *, per_channel: Literal[False] = False) -> float: ...
 @overload
-def mse(prediction: Any, target: Any, *, per_channel: Literal[True]) -> Tensor: ...
-def mse(prediction: Any, target: Any, *, per_channel: bool = False) -> float | Tensor:
+def mse(prediction: Data, target: Data, *, per_channel: Literal[True]) -> Tensor: ...
+def mse(prediction: Data, target: Data, *, per_channel: bool = False) -> float | Tensor:
     """The mean squared error over all sequences, steps and channels.
 
     Args:
@@ -39,10 +42,10 @@ def mse(prediction: Any, target: Any, *, per_channel: bool = False) -> float | T
 
 
 @overload
-def nmse(prediction: Any, target: Any, *, per_channel: Literal[False] = False) -> float: ...
+def nmse(prediction: Data, target: Data, *, per_channel: Literal[False] = False) -> float: ...
 @overload
-def nmse(prediction: Any, target: Any, *, per_channel: Literal[True]) -> Tensor: ...
-def nmse(prediction: Any, target: Any, *, per_channel: bool = False) -> float | Tensor:
+def nmse(prediction: Data, target: Data, *, per_channel: Literal[True]) -> Tensor: ...
+def nmse(prediction: Data, target: Data, *, per_channel: bool = False) -> float | Tensor:
     """The mean squared error over the variance of the target. Predicting the target's mean scores 1.
 
     Args:
@@ -55,10 +58,10 @@ def nmse(prediction: Any, target: Any, *, per_channel: bool = False) -> float | 
 
 
 @overload
-def nrmse(prediction: Any, target: Any, *, per_channel: Literal[False] = False) -> float: ...
+def nrmse(prediction: Data, target: Data, *, per_channel: Literal[False] = False) -> float: ...
 @overload
-def nrmse(prediction: Any, target: Any, *, per_channel: Literal[True]) -> Tensor: ...
-def nrmse(prediction: Any, target: Any, *, per_channel: bool = False) -> float | Tensor:
+def nrmse(prediction: Data, target: Data, *, per_channel: Literal[True]) -> Tensor: ...
+def nrmse(prediction: Data, target: Data, *, per_channel: bool = False) -> float | Tensor:
     """The square root of `nmse`: the root mean squared error over the target's standard deviation.
 
     Args:
@@ -71,7 +74,9 @@ def nrmse(prediction: Any, target: Any, *, per_channel: bool = False) -> float |
     return math.sqrt(nmse(prediction, target))
 
 
-def horizon_error(prediction: Any, target: Any, horizon: int, *, variance: float | None = None) -> float:
+def horizon_error(
+    prediction: Data, target: Data, horizon: int, *, variance: float | None = None, batch_first: bool = True
+) -> float:
     """The NRMSE of a batch of forecasts at one step ahead, such as NRMSE₈₄ for Mackey-Glass.
 
         sqrt(mean over forecasts and channels of (prediction[horizon - 1] - target[horizon - 1])² / variance)
@@ -81,8 +86,9 @@ def horizon_error(prediction: Any, target: Any, horizon: int, *, variance: float
         target: The true continuations.
         horizon: Steps ahead, from 1.
         variance: The variance of the signal. By default that of all of `target`.
+        batch_first: False for forecasts that are `(time, batch, channels)`.
     """
-    errors, targets = _squared_errors(prediction, target)
+    errors, targets = _squared_errors(prediction, target, batch_first)
     shortest = min(map(len, errors))
     if _checks.integer("horizon", horizon) > shortest:
         raise ValueError(f"horizon must be at most {shortest}, the steps in the forecast, got {horizon}")
@@ -91,7 +97,13 @@ def horizon_error(prediction: Any, target: Any, horizon: int, *, variance: float
 
 
 def valid_prediction_time(
-    prediction: Any, target: Any, *, threshold: float = 0.4, dt: float = 1.0, variance: float | None = None
+    prediction: Data,
+    target: Data,
+    *,
+    threshold: float = 0.4,
+    dt: float = 1.0,
+    variance: float | None = None,
+    batch_first: bool = True,
 ) -> float:
     """How long a forecast stays close to the truth; for a batch, the mean over its forecasts.
 
@@ -104,22 +116,23 @@ def valid_prediction_time(
         threshold: The largest normalised error that is still valid.
         dt: The time per step. Multiply by the largest Lyapunov exponent to get Lyapunov times.
         variance: The variance of the signal. By default that of all of `target`.
+        batch_first: False for forecasts that are `(time, batch, channels)`.
     """
-    threshold, dt = (
-        _checks.number("threshold", threshold, 0, above=True),
-        _checks.number("dt", dt, 0, above=True),
-    )
-    errors, targets = _squared_errors(prediction, target)
+    threshold, dt = _checks.positive("threshold", threshold), _checks.positive("dt", dt)
+    errors, targets = _squared_errors(prediction, target, batch_first)
     limit = threshold**2 * _signal_variance(targets, variance)
     return dt * sum(int((error.mean(1) <= limit).cumprod(0).sum()) for error in errors) / len(errors)
 
 
-def _squared_errors(prediction: Any, target: Any) -> tuple[list[Tensor], list[Tensor]]:
+def _squared_errors(
+    prediction: Data, target: Data, batch_first: bool = True
+) -> tuple[list[Tensor], list[Tensor]]:
     """Squared errors and targets, as one `(time, channels)` tensor for each sequence."""
-    predicted = Sequences.of("prediction", prediction)
-    true = Sequences.of("target", target, like=predicted)
+    read = partial(Sequences.of, batch_first=_checks.flag("batch_first", batch_first), strict=False)
+    predicted = read("prediction", prediction)
+    true = read("target", target, like=predicted, names=predicted.names)
     if predicted.layout == "single" and true.layout != "single":
-        predicted = Sequences.of("prediction", prediction, like=true)
+        predicted = read("prediction", prediction, like=true)
     if predicted.channels != true.channels or predicted.lengths.tolist() != true.lengths.tolist():
         got = f"{_describe(predicted)} and {_describe(true)}"
         raise ValueError(f"prediction and target must have the same shape, got {got}")
@@ -137,9 +150,7 @@ def _squared_errors(prediction: Any, target: Any) -> tuple[list[Tensor], list[Te
 
 
 def _read(data: Sequences) -> list[Tensor]:
-    # Not every device has float64.
-    items = (item.cpu() if isinstance(item, Tensor) else item.astype(float) for item in data.items)
-    return [torch.as_tensor(item, dtype=torch.float64, device="cpu") for item in items]
+    return [torch.from_numpy(as_numpy(data.name, item)) for item in data.items]
 
 
 def _describe(data: Sequences) -> str:

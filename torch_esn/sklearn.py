@@ -1,12 +1,15 @@
 """Estimators for scikit-learn, which need the `sklearn` extra."""
 
 import copy
+from abc import abstractmethod
 from typing import Any, Self
 
 import numpy as np
 import torch
+from narwhals import from_native
 
 from torch_esn import _checks
+from torch_esn.data.arrays import Data, as_array, has_axes, is_frame
 from torch_esn.data.sequences import Sequences
 from torch_esn.models import ESN, SequenceClassifier
 from torch_esn.reservoirs import Reservoir
@@ -35,7 +38,7 @@ class _Estimator(BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "model_")
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
         """Fit afresh, with one row or label of y for each sample of X. An error leaves the earlier fit."""
         fresh = copy.copy(self)
         for name in ("n_features_in_", "feature_names_in_"):  # which not every X sets anew
@@ -44,8 +47,8 @@ class _Estimator(BaseEstimator):
         self.__dict__ = fresh.__dict__
         return self
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
-        raise NotImplementedError
+    @abstractmethod
+    def _fit(self, X: Data, y: Data, sample_weight: Data) -> None: ...
 
     def _reservoir(self, channels: int, dtype: Any) -> Reservoir:
         seed = self.random_state
@@ -117,20 +120,20 @@ class ESNRegressor(RegressorMixin, _Estimator):
         self.random_state = random_state
         self.device = device
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
-        X, y = validate_data(self, X, y, dtype=_FLOATS, multi_output=True, y_numeric=True)
+    def _fit(self, X: Data, y: Data, sample_weight: Data) -> None:
+        X, y = validate_data(self, _numeric(X), y, dtype=_FLOATS, multi_output=True, y_numeric=True)
         continuous, outputs = _checks.flag("continuous", self.continuous), y[0].size
         reservoir = self._reservoir(X.shape[1], X.dtype)
         model = ESN(reservoir, outputs, alpha=self.alpha, normalize=self.normalize, squares=self.squares)
         model.fit(X, y, washout=self.washout, sample_weight=_weights(sample_weight, len(X)))
-        self._state = model._predict(X, None, None, None, model._plan(), True)[1] if continuous else None
+        self._state = _predict(model, X, None)[1] if continuous else None
         self.model_, self._row_shape = model, y.shape[1:]
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Data) -> np.ndarray:
         """One output for each row, shaped as y was. No state is kept from one call to the next."""
         check_is_fitted(self)
-        X = validate_data(self, X, dtype=_FLOATS, reset=False)
-        output, _ = self.model_._predict(X, None, None, self._state, self.model_._plan(), False)
+        X = validate_data(self, _numeric(X), dtype=_FLOATS, reset=False)
+        output, _ = _predict(self.model_, X, self._state)
         return output.cpu().numpy().reshape(len(X), *self._row_shape)
 
     def __sklearn_tags__(self) -> Tags:
@@ -201,7 +204,7 @@ class ESNClassifier(ClassifierMixin, _Estimator):
         self.random_state = random_state
         self.device = device
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
+    def _fit(self, X: Data, y: Data, sample_weight: Data) -> None:
         stepwise = _checks.choice("samples", self.samples, ("sequences", "steps")) == "steps"
         for name, unset in ({"segments": 1, "pooling": "mean"} if stepwise else {"washout": 0}).items():
             _checks.choice(f"{name}, with samples={self.samples!r},", getattr(self, name), [unset])
@@ -228,30 +231,28 @@ class ESNClassifier(ClassifierMixin, _Estimator):
             model.fit(X, labels, sample_weight=weights)
         self.model_, self.classes_ = model, classes
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: Data) -> np.ndarray:
         """Scores `(samples, classes)`; for two classes `(samples,)`, positive for the second."""
         scores = self._scores(X)
         return scores[:, 1] - scores[:, 0] if scores.shape[1] == 2 else scores
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Data) -> np.ndarray:
         """The label of each sample."""
         best = self._scores(X).argmax(1)
         return self.classes_[best]
 
-    def _scores(self, X: Any) -> np.ndarray:
+    def _scores(self, X: Data) -> np.ndarray:
         check_is_fitted(self)
         model = self.model_
         X = self._read(X, isinstance(model, ESN), reset=False)
         return (model.predict(X) if isinstance(model, ESN) else model.decision_function(X)).cpu().numpy()
 
-    def _read(self, X: Any, stepwise: bool, reset: bool) -> Any:
+    def _read(self, X: Data, stepwise: bool, reset: bool) -> Any:
         """A table gets scikit-learn's checks, which fix its width. Other sequences may have any length."""
-        if stepwise:
-            return validate_data(self, X, dtype=_FLOATS, reset=reset)
-        if _is_table(X):
-            return validate_data(self, X, dtype=_FLOATS, reset=reset)[..., None]
-        items = [item if hasattr(item, "ndim") else np.asarray(item) for item in X]
-        return list(Sequences.of("X", items).items)
+        if stepwise or _is_table(X):
+            table = validate_data(self, _numeric(X), dtype=_FLOATS, reset=reset)
+            return table if stepwise else table[..., None]
+        return Sequences.of_list("X", X).unwrap()
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -259,18 +260,32 @@ class ESNClassifier(ClassifierMixin, _Estimator):
         return tags
 
 
-def _is_table(X: Any) -> bool:
+def _predict(
+    model: ESN, X: np.ndarray, state: torch.Tensor | None
+) -> tuple[torch.Tensor, torch.Tensor | None]:
+    batch = model._reader(model._experience).inputs(X)
+    return model._predict(batch, model._plan(), state=state, keep_state=True)
+
+
+def _numeric(X: Data) -> Any:
+    """X, unless it is a frame with dates, which scikit-learn would turn into numbers for some libraries."""
+    if is_frame(X) and any(dtype.is_temporal() for dtype in from_native(X).schema.values()):
+        as_array("X", X)
+    return X
+
+
+def _is_table(X: Data) -> bool:
     """Whether X is anything but a batch with a channel axis, a list of arrays, or ragged."""
     ndim = getattr(X, "ndim", None)
     if not isinstance(X, list | tuple) and not (ndim == 1 and X.dtype == object):
         return ndim != 3
-    if any(getattr(item, "ndim", 0) for item in X):
+    if any(has_axes(item) for item in X):
         return False
     shapes = {np.shape(item) for item in X}
     return len(shapes) <= 1 and all(len(shape) <= 1 for shape in shapes)
 
 
-def _weights(sample_weight: Any, count: int) -> np.ndarray | None:
+def _weights(sample_weight: Data, count: int) -> np.ndarray | None:
     if sample_weight is None:
         return None
     given = sample_weight if np.isscalar(sample_weight) else check_array(sample_weight, ensure_2d=False)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from tests.baselines.cases import KINDS, assert_close, gradient, gradients_of_fit, noise, scrambled, weights
 from torch_esn.baselines import LSTM, RNN
 from torch_esn.baselines.windows import minibatches
-from torch_esn.data.batch import Batch
+from torch_esn.data.reader import Reader
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -93,7 +93,7 @@ def test_pieces_of_a_long_sequence_give_the_gradient_of_the_whole():
 def test_minibatches_count_every_step_once(sequences, size, shortest):
     lengths, washout = map(np.array, zip(*sequences, strict=True))
     labels = np.arange(len(lengths) * 900).reshape(-1, 900, 1)
-    batch = Batch.of(RNN(1, 1, 1), labels, labels, lengths, washout=washout)
+    batch = Reader(1, 1).pairs(labels, labels, lengths, washout=washout)
     counted = []
     for minibatch in minibatches(batch, size, np.random.default_rng(0), shortest):
         assert len(minibatch.input) <= size

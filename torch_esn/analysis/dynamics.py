@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_esn import _checks
 from torch_esn._component import placement
 from torch_esn.analysis import probe
+from torch_esn.data.arrays import Data
 from torch_esn.models import ESN, DivergenceError
 from torch_esn.reservoirs import Layer
 
@@ -34,10 +35,10 @@ class Contraction(NamedTuple):
 
 def contraction(
     model: Any,
-    input: Any,
-    target: Any = None,
+    input: Data,
+    target: Data = None,
     *,
-    lengths: Any = None,
+    lengths: Data = None,
     tolerance: float = 1e-4,
     steps: int = probe.STEPS,
     seed: int = 0,
@@ -71,10 +72,10 @@ def contraction(
 
 def lyapunov_exponent(
     model: Any,
-    input: Any,
-    target: Any = None,
+    input: Data,
+    target: Data = None,
     *,
-    lengths: Any = None,
+    lengths: Data = None,
     closed_loop: bool = False,
     steps: int = probe.STEPS,
     seed: int = 0,

@@ -9,11 +9,15 @@ from torch import Tensor, nn
 
 from torch_esn import _checks
 from torch_esn._component import placement
-from torch_esn.data.batch import Batch, Plan
+from torch_esn.data.arrays import Data
+from torch_esn.data.batch import Plan
+from torch_esn.data.reader import Reader
 from torch_esn.data.transfer import ValueWatch, widest_dtype
 from torch_esn.models import ESN, SequenceClassifier
+from torch_esn.models.calibration import scale_by, summary
 from torch_esn.readouts import Ridge
 from torch_esn.reservoirs import NVAR, Bidirectional, Layer, Parallel, Reservoir, Stack
+from torch_esn.reservoirs.training import TrainingRun
 
 Module = TypeVar("Module", bound=nn.Module)
 
@@ -68,20 +72,23 @@ def quiet_twin(module: Module, *, precise: bool = False) -> Module:
 
 
 def stream(
-    model: Any, input: Any, target: Any, lengths: Any, steps: int, least: int = 2
+    model: Any, input: Data, target: Data, lengths: Data, steps: int, least: int = 2
 ) -> tuple[Tensor, Tensor | None]:
     """The first `steps` rows of checked input and target, sequences end to end, in float64 on the CPU."""
     layer, wanted = reservoir_of(model), _checks.integer("steps", steps, least)
     if isinstance(model, ESN):
         if model.feeds_back and target is None:
             raise ValueError("target is needed: a model with feedback is driven by its true outputs")
-        batch = Batch.of(model, input, target, lengths)
+        reader = model._reader(model._experience)
+        batch = reader.inputs(input, lengths) if target is None else reader.pairs(input, target, lengths)
     elif target is not None:
         raise ValueError(f"target must be None for a {type(model).__name__}: only an ESN takes one")
     else:
-        reading = copy.copy(layer)
-        reading.input_size += layer.feedback_size  # as when the layer is called
-        batch = Batch.of(reading, input, lengths=lengths)
+        names = None if model is layer else model._experience.input_names
+        reader = Reader(
+            layer.input_size + layer.feedback_size, batch_first=layer.batch_first, input_names=names
+        )
+        batch = reader.inputs(input, lengths)
     plan, watch = Plan(torch.device("cpu"), torch.float64, wanted), ValueWatch()
     chunks = []
     for index, length in enumerate(batch.input.lengths.tolist()):
@@ -103,13 +110,17 @@ def reaching(model: Any, input: Tensor, target: Tensor | None) -> Tensor:
     signal = torch.cat([input, target], 1) if target is not None and model.feeds_back else input
     standardizer = copy.deepcopy(model.standardizer).to("cpu", torch.float64)
     if standardizer.enabled and standardizer.calibration == "none":  # as a fit would
-        standardizer.calibrate(standardizer.moments([signal]), "fit")
+        scale_by(standardizer, summary(signal[None]), "fit")
     supplied, fed_back = standardizer(signal).tensor_split([layer.input_size], 1)
     return torch.cat([supplied, nn.functional.pad(fed_back, (0, 0, 1, -1))[:, : layer.feedback_size]], 1)
 
 
 def outputs(
-    layer: Layer, signal: Tensor, state: Tensor | None = None, chunk: int | None = None
+    layer: Layer,
+    signal: Tensor,
+    state: Tensor | None = None,
+    chunk: int | None = None,
+    run: TrainingRun | None = None,
 ) -> Iterator[Tensor]:
     """The layer's outputs (starts, time, channels) on `signal` from each start in `state`, chunk by chunk."""
     signal, starts = signal.to(*placement(layer, signal)), 1 if state is None else len(state)
@@ -117,7 +128,8 @@ def outputs(
         (chunk or max(1, _VALUES_PER_CHUNK // (starts * layer.output_size))) if layer.causal else len(signal)
     )
     for piece in signal.split(steps):
-        output, state = layer._nested(piece.expand(starts, -1, -1), state, None)
+        call = piece.expand(starts, -1, -1), state, None
+        output, state = layer._nested(*call) if run is None else run.drive(layer, *call)
         yield output
 
 

@@ -11,8 +11,10 @@ from torch import Tensor
 from torch_esn._component import placement
 from torch_esn.analysis import probe
 from torch_esn.analysis.dynamics import contraction, lyapunov_exponent
+from torch_esn.data.arrays import Data
+from torch_esn.data.transfer import widest_dtype
 from torch_esn.models import ESN, SequenceClassifier
-from torch_esn.models.network import OUTPUT_ACTIVATIONS
+from torch_esn.models.esn import OUTPUT_ACTIVATIONS
 from torch_esn.reservoirs import Layer
 from torch_esn.reservoirs.training import TrainingRun
 
@@ -65,7 +67,7 @@ class Report:
 
 
 def diagnose(
-    model: Any, input: Any, target: Any = None, *, lengths: Any = None, steps: int = probe.STEPS
+    model: Any, input: Data, target: Data = None, *, lengths: Data = None, steps: int = probe.STEPS
 ) -> Report:
     """Run a model on your data, and report each sign of a poor reservoir with its remedy.
 
@@ -108,11 +110,9 @@ def diagnose(
 
 def _saturation(model: Any, layer: Layer, signal: Tensor, weights: str) -> Iterator[Finding]:
     run = TrainingRun()  # under which each reservoir counts its activations at a limit
-    with run.active():
-        for _ in probe.outputs(layer, signal, chunk=256):
-            pass
-    share = max((float(part / whole) for part, whole in run.saturation.values()), default=0)
-    if share > 1 / 3:
+    for _ in probe.outputs(layer, signal, chunk=256, run=run):
+        pass
+    if (share := run.saturated_share()) > 1 / 3:
         raw = not (hasattr(model, "standardizer") and model.standardizer.enabled)
         yield Finding(
             "saturation",
@@ -164,8 +164,9 @@ def _memory_of_the_start(model: Any, exponent: float, steps: int, weights: str) 
 def _late_features(model: ESN, input: Tensor, target: Tensor | None) -> tuple[Tensor, Tensor | None]:
     """Up to 500 rows of features from the second half, and what the readout should make of them."""
     known = torch.cat([input, target], 1) if target is not None and model.feeds_back else input
-    known, picked = known.to(*placement(model)), len(known) // 2 + probe.spread(500, len(known) // 2)
-    state, rows, size = known.new_zeros(1, model.state_size), [], model._plan().rows
+    device, picked = placement(model)[0], len(known) // 2 + probe.spread(500, len(known) // 2)
+    known = known.to(widest_dtype(device)).to(device)
+    state, rows, size = model.standardizer.mean.new_zeros(1, model.state_size), [], model._plan().rows
     size = size if model.causal else len(known)
     for first in range(0, len(known), size):
         features, state = model._harvest(known[None, first : first + size], state, None)
@@ -174,7 +175,7 @@ def _late_features(model: ESN, input: Tensor, target: Tensor | None) -> tuple[Te
     return torch.cat(rows), None if target is None else inverse(target[picked])
 
 
-def _pooled_features(model: SequenceClassifier, input: Any, lengths: Any) -> tuple[Tensor, None]:
+def _pooled_features(model: SequenceClassifier, input: Data, lengths: Data) -> tuple[Tensor, None]:
     rows: list[Tensor] = []
     model.readout.register_forward_pre_hook(lambda _, given: rows.append(given[0]))
     model.decision_function(input, lengths=lengths)

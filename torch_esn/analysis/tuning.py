@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,12 +15,14 @@ from torch_esn._warning import warn
 from torch_esn.analysis import probe, search
 from torch_esn.analysis.validation import Metric, Validation
 from torch_esn.data import forecast_pairs
-from torch_esn.data.batch import Batch, Plan
+from torch_esn.data.arrays import Data
+from torch_esn.data.batch import Batch, Plan, check_values
+from torch_esn.data.reader import Reader
 from torch_esn.data.sequences import Sequences
-from torch_esn.data.transfer import ValueWatch
 from torch_esn.models import ESN, DivergenceError
-from torch_esn.readouts import AveragedRidge, Ridge
+from torch_esn.readouts.validation import PenalisedReadout
 from torch_esn.reservoirs import Liquid, Reservoir
+from torch_esn.reservoirs.reservoir import SCALINGS
 
 _DEFAULT_SPACE = {
     "input_scaling": (0.01, 3.0),
@@ -29,7 +30,6 @@ _DEFAULT_SPACE = {
     "spectral_radius": (0.2, 1.6),
     "leak_rate": (0.05, 1.0),
 }
-_RESCALED = (*_DEFAULT_SPACE, "bias_scaling")  # what `Reservoir.rescaled` sets
 
 
 class Trial(NamedTuple):
@@ -67,8 +67,8 @@ class Tuning:
 
 
 def tune(
-    input: Any,
-    target: Any = None,
+    input: Data,
+    target: Data = None,
     *,
     hidden_size: int | None = None,
     build: Callable[..., ESN] | None = None,
@@ -79,7 +79,7 @@ def tune(
     alphas: Any = None,
     validation: float = 0.2,
     washout: int | None = None,
-    lengths: Any = None,
+    lengths: Data = None,
     horizon: int | None = None,
     forecasts: int | None = None,
     loop: Sequence[int | None] | None = None,
@@ -190,8 +190,8 @@ class _Models:
         self._latest: dict[int, tuple[dict[str, Any], ESN]] = {}
 
     def get(self, seed: int, params: dict[str, Any]) -> ESN:
-        scalings = {name: value for name, value in params.items() if name in _RESCALED}
-        others = {name: value for name, value in params.items() if name not in _RESCALED}
+        scalings = {name: value for name, value in params.items() if name in SCALINGS}
+        others = {name: value for name, value in params.items() if name not in SCALINGS}
         earlier, model = self._latest.get(seed, ({}, None))
         if model is None or not search.same(earlier, others):
             model = self.build(seed, **others)
@@ -203,15 +203,17 @@ class _Models:
         reservoirs = [part for part in model.modules() if isinstance(part, Reservoir)]
         for name in sorted(scalings.keys() - _scalable(model)):
             raise ValueError(f"space must not hold {name}: the model has no Reservoir with such weights")
-        return probe.twin(model, {part: part.rescaled(**scalings) for part in reservoirs})
+        return probe.twin(model, {part: part.rescaled(**_those_of(part, scalings)) for part in reservoirs})
+
+
+def _those_of(reservoir: Reservoir, scalings: dict[str, Any]) -> dict[str, Any]:
+    sizes = {"input_scaling": reservoir.input_size, "feedback_scaling": reservoir.feedback_size}
+    return {name: value for name, value in scalings.items() if sizes.get(name, 1)}
 
 
 def _scalable(model: ESN) -> set[str]:
-    names: set[str] = set()
-    for part in model.modules():
-        if isinstance(part, Reservoir):
-            sizes = {"input_scaling": part.input_size, "feedback_scaling": part.feedback_size}
-            names |= {name for name in _RESCALED if sizes.get(name, 1)}
+    parts = [part for part in model.modules() if isinstance(part, Reservoir)]
+    names = {name for part in parts for name in _those_of(part, dict.fromkeys(SCALINGS))}
     # A liquid's reservoir is only its synapses, which must not leak.
     return names - {"leak_rate" for part in model.modules() if isinstance(part, Liquid)}
 
@@ -225,10 +227,10 @@ def _default_space(model: ESN) -> dict[str, Any]:
 
 
 def _alpha_grid(model: ESN, alphas: Any) -> list[Any]:
-    readout = model.readout.members[0] if isinstance(model.readout, AveragedRidge) else model.readout
+    readout = model.readout
     if alphas is None:
-        return ["auto"] if isinstance(readout, Ridge) and readout.alpha == "auto" else [None]
-    if not isinstance(readout, Ridge):
+        return ["auto"] if isinstance(readout, PenalisedReadout) and model.alpha == "auto" else [None]
+    if not isinstance(readout, PenalisedReadout):
         raise ValueError(f"alphas needs a Ridge readout, got {type(readout).__name__}")
     if np.ndim(alphas) != 1 or not len(alphas):
         raise ValueError(f"alphas must be a list of at least one number, got {alphas!r}")
@@ -236,11 +238,8 @@ def _alpha_grid(model: ESN, alphas: Any) -> list[Any]:
 
 
 def _with_alpha(model: ESN, alpha: Any) -> ESN:
-    if alpha is not None and isinstance(model.readout, AveragedRidge):
-        model.readout._options["alpha"] = alpha
-        model.readout.reset()  # which makes its members anew
-    elif alpha is not None:
-        model.readout.alpha = alpha
+    if alpha is not None:
+        model.alpha = alpha
     return model
 
 
@@ -252,27 +251,18 @@ def _checked_seeds(seeds: Any, first: int) -> list[int]:
     return [_checks.integer("seeds", each, 0) for each in seeds]
 
 
-def _checked_data(input: Any, target: Any, lengths: Any) -> Batch:
+def _checked_data(input: Data, target: Data, lengths: Data) -> Batch:
+    plan = Plan(torch.device("cpu"), torch.float64, 2**16)
     if target is None:
         series = Sequences.of("input", input).cut_to(lengths)
-        _check_values(Batch(series.require_channels(series.channels), np.zeros_like(series.lengths)))
+        check_values(Batch.of(series.require_channels(series.channels)), plan)
         input, target = forecast_pairs(series.unwrap())
         lengths = np.maximum(series.lengths - 1, 0)
     inputs = None if input is None else Sequences.of("input", input)
-    sizes = SimpleNamespace(
-        input_size=0 if inputs is None else inputs.channels,
-        output_size=Sequences.of("target", target, like=inputs).channels,
-        batch_first=True,
+    reader = Reader(
+        0 if inputs is None else inputs.channels, Sequences.of("target", target, like=inputs).channels
     )
-    return _check_values(Batch.of(sizes, input, target, lengths))
-
-
-def _check_values(data: Batch) -> Batch:
-    """Read it all once, so that a bad value is reported at its place in the caller's data."""
-    watch = ValueWatch()
-    for _ in data.chunks(Plan(torch.device("cpu"), torch.float64, 2**16), watch):
-        watch.read()
-    return data
+    return check_values(reader.pairs(input, target, lengths), plan)
 
 
 def _checked_build(build: Any, hidden_size: int | None, data: Batch) -> Callable[..., ESN]:

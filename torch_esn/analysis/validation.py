@@ -14,11 +14,13 @@ from torch import Tensor
 import torch_esn_kernels as kernels
 from torch_esn import _checks
 from torch_esn.analysis import probe
-from torch_esn.data.batch import Batch, Chunk, sweep
-from torch_esn.data.sequences import Sequences
-from torch_esn.models import ESN, DivergenceError
+from torch_esn.data.arrays import as_numpy, named
+from torch_esn.data.batch import Batch, Sweep
+from torch_esn.data.transfer import widest_dtype
+from torch_esn.models import ESN, DivergenceError, closed_loop
+from torch_esn.models.experience import Experience
+from torch_esn.models.forecasting import looped_channels
 from torch_esn.readouts import AveragedRidge, NonFiniteError
-from torch_esn.reservoirs import Reservoir
 from torch_esn.reservoirs.training import evaluating
 
 Metric = Callable[[Tensor, Tensor], Any]
@@ -44,7 +46,10 @@ class Validation:
     ) -> None:
         assert data.target is not None
         self.lengths = data.input.lengths
-        self.input, self.target = _items(data.input), _items(data.target)
+        self.input, self.target = (
+            [named(i, part.names) for i in part.trimmed()] for part in (data.input, data.target)
+        )
+        self.names = data.input.names, data.target.names
         self.cuts = self.lengths - _held_out_steps(validation, self.lengths)
         shortest = int(self.cuts.min())
         self.washout = min(100, shortest // 5) if washout is None else _checks.integer("washout", washout, 0)
@@ -94,33 +99,29 @@ class Validation:
         batch = self._stretch(model, self.cuts, self.lengths)
         plan, activate = model._plan(), kernels.ACTIVATIONS[model.output_activation]
         outputs = [batch.input.blank(model.output_size, plan.dtype, plan.device) for _ in alphas]
-
-        def step(chunk: Chunk, state: Tensor | None) -> Tensor:
-            features, state = model._chunk_features(chunk, state)
+        for chunk in (sweep := Sweep(batch, plan, state)):
+            features, sweep.state = model._harvest(chunk.signal, sweep.state, chunk.lengths)
             for readout, output in zip(readouts, outputs, strict=True):
                 if readout is not None:
                     output.write(chunk.group, chunk.start, activate(readout(features)))
-            return state
-
-        sweep(batch, plan, step, state, keep_state=False)
         return [None if r is None else torch.cat(o.unwrap()) for r, o in zip(readouts, outputs, strict=True)]
 
     def _forecasts(self, model: ESN, state: Tensor, alphas: Sequence[Any]) -> list[Tensor | None]:
-        assert self.horizon is not None
+        horizon = self.horizon
+        assert horizon is not None
         states = self._states_at_origins(model, state)
         if not states.isfinite().all():
             return [None] * len(alphas)
-        looped = model._looped_channels(self.loop).values()
-        given = [channel for channel in range(model.input_size) if channel not in looped]
+        looped = self._looped(model)
+        given = [channel for channel in range(model.input_size) if channel not in looped.values()]
         # Without feedback, a forecast's row t predicts the input of step t + 1, and takes the rest of that.
         history = None if model.feeds_back else self._windows(self.input, 0, 1)
-        future = self._windows(self.input, int(not model.feeds_back), self.horizon)[..., given]
+        future = self._windows(self.input, int(not model.feeds_back), horizon)[..., given]
 
         def forecast(alpha: Any) -> Tensor:
             if alpha is not None:
                 model.readout.solve(alpha)
-            options = {"future": future if given else None, "loop": self.loop, "state": states}
-            return model.forecast(history, self.horizon, **options)  # type: ignore[arg-type]
+            return model._forecast(history, horizon, future if given else None, looped, state=states)[0]
 
         return [_attempt(forecast, alpha) for alpha in alphas]
 
@@ -131,7 +132,7 @@ class Validation:
             raise ValueError("build must give a model with batch_first=True, as tune's data is laid out")
         if self.horizon is None:
             return
-        for output, channel in model._looped_channels(self.loop).items():
+        for output, channel in self._looped(model).items():
             following, predicted = self._read(self.input, 0, 1, 1000), self._read(self.target, 0, 0, 999)
             gap = following[:, channel] - predicted[: len(following), output]
             if gap.abs().max() > 1e-5 * following[:, channel].abs().max():
@@ -139,6 +140,9 @@ class Validation:
                     f"with a horizon, target[t, {output}] must be input[t + 1, {channel}], which it replaces "
                     "in the closed loop: pass the series alone, or see forecast_pairs"
                 )
+
+    def _looped(self, model: ESN) -> dict[int, int]:
+        return looped_channels(model._reader(Experience(*self.names)), self.loop)
 
     def _origins(self, horizon: int, forecasts: int) -> list[tuple[int, int]]:
         """The sequence and first step of each forecast, evenly spread over the held-out steps."""
@@ -162,7 +166,12 @@ class Validation:
                 last = min(first + rows, origins[-1])
                 stops = [step - first for step in origins if first < step <= last]
                 known = torch.cat([self._read(items, index, first, last) for items in signals], 1)
-                *found, carried = _states_after(model, known.to(state), carried, [*stops, last - first])
+                *found, carried = _states_after(
+                    model,
+                    known.to(widest_dtype(state.device)).to(state.device),
+                    carried,
+                    [*stops, last - first],
+                )
                 states, first = states + found, last
         return torch.stack(states)
 
@@ -171,7 +180,7 @@ class Validation:
             [item[start:stop] for item, start, stop in zip(items, starts, stops, strict=True)]
             for items in (self.input, self.target)
         )
-        return replace(model._read(input, target), target=None)
+        return replace(model._reader(model._experience).pairs(input, target), target=None)
 
     def _windows(self, items: list[Any], offset: int, steps: int) -> Tensor:
         """(forecasts, steps, channels) from `offset` steps past each origin; zeros past the data's end."""
@@ -180,12 +189,7 @@ class Validation:
 
     @staticmethod
     def _read(items: list[Any], index: int, start: int, stop: int | None) -> Tensor:
-        rows = items[index][start:stop]
-        return rows.cpu().double() if isinstance(rows, Tensor) else torch.from_numpy(rows.astype(np.float64))
-
-
-def _items(sequences: Sequences) -> list[Any]:
-    return [item[:length] for item, length in zip(sequences.items, sequences.lengths.tolist(), strict=True)]
+        return torch.from_numpy(as_numpy("data", items[index][start:stop]))
 
 
 def _held_out_steps(validation: float, lengths: np.ndarray) -> np.ndarray:
@@ -205,7 +209,7 @@ def _held_out_steps(validation: float, lengths: np.ndarray) -> np.ndarray:
 
 def _states_after(model: ESN, known: Tensor, state: Tensor, stops: list[int]) -> list[Tensor]:
     """The model's state after each number of rows in `stops`, which never fall."""
-    if isinstance(model.reservoir, Reservoir):  # whose output is its state, so that one run gives all
+    if closed_loop.reservoir_fuses(model):  # Its output is then its state, so that one run gives all.
         features, _ = model._harvest(known[None], state[None], None)
         units = features[0].narrow(1, model.input_size * model.include_input, model.reservoir.state_size)
         fed_back = model.standardizer(known)[:, model.input_size :]

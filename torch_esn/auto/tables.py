@@ -9,7 +9,7 @@ import torch
 from torch_esn.auto.columns import Columns, Name
 from torch_esn.auto.frames import FrameLayout, as_frame, read_frame
 from torch_esn.auto.layouts import ArrayLayout, Forecasts, Layout, ListLayout
-from torch_esn.data.sequences import as_array
+from torch_esn.data.arrays import as_array
 
 __all__ = ["Collection", "Layout", "read_collection"]
 

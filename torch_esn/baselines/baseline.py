@@ -1,6 +1,6 @@
 """How a baseline is fitted."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, Literal, Self
@@ -9,13 +9,17 @@ import numpy as np
 import torch
 
 from torch_esn import _checks
-from torch_esn._component import placement, restored_on_error
+from torch_esn._component import placement
+from torch_esn._rollback import undone_on_error
 from torch_esn.baselines.network import Network
 from torch_esn.baselines.trainers import build_trainer
-from torch_esn.baselines.training import History, Training, TrainingProgress, about_validation
-from torch_esn.baselines.windows import moments
-from torch_esn.data.batch import Batch, Plan
-from torch_esn.data.source import Source, is_loader
+from torch_esn.baselines.training import History, Training, TrainingProgress
+from torch_esn.data.arrays import Data
+from torch_esn.data.batch import Plan
+from torch_esn.data.items import blaming, is_loader
+from torch_esn.data.source import Batches, Source
+from torch_esn.models import calibration, plausibility
+from torch_esn.models.learner import starting_experience
 from torch_esn.models.model import DivergenceError
 from torch_esn.readouts.rows import learning
 from torch_esn_kernels import compute_dtype
@@ -50,19 +54,25 @@ class Baseline(Network):
         recurrent: torch's own layer.
         readout: A `torch.nn.Linear`.
         history: The `History` of the last fit.
+
+    Examples:
+        >>> input = torch.rand(500, 1)
+        >>> model = GRU(1, 8, 1, seed=0).fit(input, input.roll(1, 0), epochs=20)
+        >>> model.history.train[-1] < model.history.train[0] / 2
+        True
     """
 
     history: History | None = None
 
     def fit(
         self,
-        input: Any = None,
-        target: Any = None,
+        input: Data = None,
+        target: Data = None,
         *,
-        washout: Any = 0,
-        lengths: Any = None,
-        sample_weight: Any = None,
-        teacher: Any = None,
+        washout: Data = 0,
+        lengths: Data = None,
+        sample_weight: Data = None,
+        teacher: Data = None,
         continuous: bool = False,
         chunk_size: int | None = None,
         progress: bool | None = None,
@@ -113,8 +123,12 @@ class Baseline(Network):
         forced = _checks.flag("teacher_forcing", teacher_forcing)
         if not forced and (not self.feeds_back or teacher is not None):
             raise ValueError("teacher_forcing=False needs a model with feedback=True, and no teacher")
+        fresh = not _checks.flag("warm_start", warm_start)
+        experience = starting_experience(self) if fresh else self._experience.copy()
+        reader = self._reader(experience)
+        reader.forced = forced
         source = Source(
-            self._read if forced else self._read_untaught,
+            reader,
             input,
             target,
             washout=washout,
@@ -147,44 +161,34 @@ class Baseline(Network):
             patience,
             cut=forced,  # Nothing would tell a free-running piece its phase.
             progress=TrainingProgress(progress, source, rank=0),
+            experience=experience,
         )
-        self._train(training, plan, fresh=not _checks.flag("warm_start", warm_start))
+        self._train(training, plan, fresh)
+        plausibility.check_fit(self)
         training.warn_if_in_vain()
         return self
 
-    def calibrate(self, input: Any, target: Any = None, *, lengths: Any = None) -> Self:
+    def calibrate(
+        self, input: Data, target: Data = None, *, lengths: Data = None, sample_weight: Data = None
+    ) -> Self:
         """Fix the scaling of `normalize` from input and target, or a loader, for all later fits.
 
         Do so before a training loop of your own, or a fit from a one-shot iterator, which would take the
         scaling from its first item.
         """
-        if not self.standardizer.enabled or self.fitted:
-            raise ValueError("calibrate needs a model with normalize=True that is not fitted yet")
-        source = Source(self._read_untaught, input, target, lengths=lengths)
-        self._calibrate(source, self._plan(), "pinned")
+        calibration.pin(self, input, target, lengths, sample_weight, needs_target=True)
         return self
-
-    def _read_untaught(self, *data: Any) -> Batch:
-        return replace(self._read(*data), teacher=None)
-
-    def _calibrate(
-        self, batches: Iterable[Batch], plan: Plan, calibration: str, partial: bool = False
-    ) -> None:
-        both = (self.standardizer, self.target_standardizer)
-        for standardizer, found in zip(both, moments(self, batches, plan), strict=True):
-            if standardizer.enabled:
-                standardizer.calibrate(found, calibration, partial=partial)
 
     def _train(self, training: Training, plan: Plan, fresh: bool) -> None:
         """Run a training, all or nothing, except that an early end keeps what it has gained."""
         source, was_fitted, early_end = training.source, self.fitted, None
-        first_pass: Iterable[Batch] = source
+        first_pass: Batches = source
         try:
-            with restored_on_error(self), learning():
+            with undone_on_error(self), learning():
                 scaling = self.standardizer
                 if scaling.enabled and scaling.calibration != "pinned" and (fresh or not was_fitted):
                     sample, first_pass = source.sample()
-                    self._calibrate(sample, plan, "fit", partial=not source.repeatable and bool(sample))
+                    calibration.calibrate(self, sample, plan, partial=not source.repeatable)
                 if fresh:
                     self.reset_parameters()
                 try:
@@ -194,7 +198,9 @@ class Baseline(Network):
                     if not training.gained() and (was_fitted or isinstance(error, KeyboardInterrupt)):
                         raise
                     early_end = error
+                names = {name: getattr(source.reader, name) for name in ("input_names", "target_names")}
                 self.history, self._learned = training.history, True
+                self._experience = replace(training.experience, **names)
         finally:
             self.recurrent.flatten_parameters()
         if early_end is not None:
@@ -218,12 +224,12 @@ def _validation_source(source: Source, validation: Any) -> Source:
     if isinstance(validation, Iterator):
         raise ValueError("validation is read after every epoch: pass a tuple or a loader, not an iterator")
     if not isinstance(validation, tuple) and is_loader(validation):
-        return Source(source.read, validation, **shared)
+        return Source(source.reader, validation, **shared)
     if not isinstance(validation, tuple | list) or not 2 <= len(validation) <= 4:
         raise TypeError(
             "validation must be (input, target[, lengths[, sample_weight]]) or a loader, "
             f"got a {type(validation).__name__}"
         )
     named = dict(zip(("input", "target", "lengths", "sample_weight"), validation, strict=False))
-    with about_validation():
-        return Source(source.read, **named, **shared)
+    with blaming("validation"):
+        return Source(source.reader, **named, **shared)

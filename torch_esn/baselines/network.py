@@ -1,6 +1,7 @@
 """How a baseline runs: on torch's recurrent layer where that can serve, else a step at a time."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -11,8 +12,9 @@ from torch.nn.functional import linear
 from torch.nn.utils.rnn import pack_padded_sequence, pad_packed_sequence
 
 from torch_esn import _checks
-from torch_esn._component import placement
-from torch_esn.data.batch import Plan
+from torch_esn._component import Rules, placement
+from torch_esn.data.batch import Chunk, Plan
+from torch_esn.models.learner import ToStandardize
 from torch_esn.models.model import Model
 from torch_esn.models.standardizer import Standardizer
 from torch_esn.reservoirs.layer import at_steps, without_padding
@@ -38,7 +40,8 @@ class Network(Model):
         *("input_size", "hidden_size", "output_size", "num_layers", "bias"),
         *("feedback", "include_input", "output_activation", "batch_first"),
     )
-    _adopted = ("seed", "_learned")
+    _adopted = ("seed", "_learned", "_experience")
+    _rules: ClassVar[Rules] = Model._rules | {"_learned": _checks.flag}
 
     def __init__(
         self,
@@ -104,21 +107,21 @@ class Network(Model):
 
     def run(self, input: Tensor, state: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
         output, state = self._advance(self.standardizer(input), None, state, lengths)
-        return without_padding(self._in_target_units(output), lengths), state
+        return without_padding(self.target_standardizer.inverse(output), lengths), state
 
     def _run_taught(self, signal: Tensor, state: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
         input, teacher = signal.split([self.input_size, self.output_size], 2)
         output, state = self._advance(
             self.standardizer(input), self.target_standardizer(teacher), state, lengths
         )
-        return without_padding(self._in_target_units(output), lengths), state
+        return without_padding(self.target_standardizer.inverse(output), lengths), state
 
-    def _new_layer(self, *sizes: int, **options: Any) -> nn.RNNBase:
-        raise NotImplementedError
+    @abstractmethod
+    def _new_layer(self, *sizes: int, **options: Any) -> nn.RNNBase: ...
 
+    @abstractmethod
     def _cell(self, from_input: Tensor, from_hidden: Tensor, *vectors: Tensor) -> tuple[Tensor, ...]:
         """A layer's new vectors, from its two affine maps and its old vectors, by torch's equations."""
-        raise NotImplementedError
 
     def _torch_has_cell(self) -> bool:
         return True
@@ -197,9 +200,12 @@ class Network(Model):
         features = torch.cat([input, hidden], -1) if self.include_input else hidden
         return ACTIVATIONS[self.output_activation](affine(features, self.readout.weight, self.readout.bias))
 
-    def _in_target_units(self, output: Tensor) -> Tensor:
-        scaling = self.target_standardizer
-        return output * scaling.scale + scaling.mean if scaling.enabled else output
+    def _to_standardize(self, chunk: Chunk) -> ToStandardize:
+        assert chunk.target is not None
+        return [
+            (self.standardizer, chunk.input, chunk.step_weights()),
+            (self.target_standardizer, chunk.target, chunk.target_weights()),
+        ]
 
     def _plan(self, chunk_size: int | None = None) -> Plan:
         width = self.input_size + self.num_layers * len(self.recurrent.weight_hh_l0)  # type: ignore[arg-type]
@@ -214,11 +220,6 @@ class Network(Model):
 
     def _config(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in (*self._fixed, "seed")}
-
-    def _prepare_load(self, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
-        if settings:
-            _checks.integer("the saved seed", settings["seed"], 0)
-            _checks.flag("the saved _learned", settings["_learned"])
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any

@@ -2,8 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,8 +13,10 @@ from torch_esn import _checks
 from torch_esn._warning import warn
 from torch_esn.baselines.trainers import Trainer
 from torch_esn.baselines.windows import Window, minibatches, windows
-from torch_esn.data.batch import Batch, Chunk, Plan, sweep
-from torch_esn.data.source import Source, in_item
+from torch_esn.data.batch import Batch, Plan, Sweep
+from torch_esn.data.items import blaming
+from torch_esn.data.source import Batches, Source
+from torch_esn.models.experience import Experience
 from torch_esn.models.model import DivergenceError
 from torch_esn.models.progress import Progress
 
@@ -73,6 +74,7 @@ class Training:
     patience: int | None
     cut: bool
     progress: TrainingProgress
+    experience: Experience
 
     def __post_init__(self) -> None:
         self.network, self.history = self.trainer.network, History()
@@ -80,7 +82,7 @@ class Training:
         self.largest_value, self.reserved = 1.0, (0, 0)
         self.start: list[Tensor] = []
 
-    def run(self, first_pass: Iterable[Batch]) -> None:
+    def run(self, first_pass: Batches) -> None:
         """Train, under `no_grad`, and leave the weights to keep, after Ctrl-C and divergence too."""
         name, self.start = type(self.trainer).__name__, self._weights()
         self.best_loss, self.best_epoch, self.best_weights = math.inf, 0, self.start
@@ -121,7 +123,7 @@ class Training:
             not torch.equal(old.to(new), new) for old, new in zip(self.start, self._weights(), strict=False)
         )
 
-    def _run_epochs(self, batches: Iterable[Batch]) -> None:
+    def _run_epochs(self, batches: Batches) -> None:
         history, epochs = self.history, self.epochs
         if self.validation is not None:
             self.best_loss = self._validation_loss(self.validation)
@@ -143,20 +145,17 @@ class Training:
             if epoch == epochs or (self.patience is not None and stale >= self.patience):
                 return
 
-    def _epoch(self, batches: Iterable[Batch], check: bool) -> float:
+    def _epoch(self, batches: Batches, check: bool) -> float:
         """One pass over the data; its loss."""
         sums, state = np.zeros(3), None
-        for index, batch in enumerate(batches):
-            try:
+        for place, batch in batches:
+            with blaming(place):
                 if check:  # before the shuffle, so that an error names the caller's sequence and step
-                    sweep(batch, self.plan, lambda chunk, _: chunk.input, keep_state=False)
+                    self.experience.add_batch(batch)
+                    for chunk in Sweep(batch, self.plan):
+                        self.experience.add_chunk(chunk)
                 for minibatch in self._minibatches(batch):
-                    carried = state if self.source.continuous else None
-                    state = self._learn(minibatch, carried, sums)
-            except ValueError as error:
-                if self.source.loader is None:
-                    raise
-                raise in_item(error, index) from error
+                    state = self._learn(minibatch, state if self.source.continuous else None, sums)
         if not self._weights_are_finite():
             raise FloatingPointError("its weights left the finite range")
         squares, idle_squares, total = sums.tolist()
@@ -206,16 +205,16 @@ class Training:
 
     def _validation_loss(self, validation: Source) -> float:
         sums, state = torch.zeros(2, device=self.plan.device, dtype=self.plan.dtype), None
-
-        def step(chunk: Chunk, state: Tensor | None) -> Tensor:
-            window, state = Window.of(self.network, chunk), self.network._or_zeros(state, chunk)
-            output, state = self.network._advance(window.input, window.teacher, state, window.lengths)
-            sums.add_(torch.stack([window.squares(window.error(output)), window.weight.sum()]))
-            return state
-
-        with about_validation():
-            for batch in validation:
-                state = sweep(batch, self.plan, step, state, keep_state=validation.continuous)
+        with blaming("validation"):
+            for _, batch in validation:
+                sweep = Sweep(batch, self.plan, state, keep_state=validation.continuous)
+                for chunk in sweep:
+                    window, start = Window.of(self.network, chunk), self.network._or_zeros(sweep.state, chunk)
+                    output, sweep.state = self.network._advance(
+                        window.input, window.teacher, start, window.lengths
+                    )
+                    sums.add_(torch.stack([window.squares(window.error(output)), window.weight.sum()]))
+                state = sweep.final
         loss = _mean("validation", *sums.tolist())
         return math.inf if math.isnan(loss) else loss
 
@@ -233,17 +232,6 @@ class Training:
         for parameter, best in zip(self.trainer.layout.parameters, self.best_weights, strict=True):
             parameter.copy_(best)
         self.history.kept_epoch = self.best_epoch
-
-
-@contextmanager
-def about_validation() -> Iterator[None]:
-    """Have a complaint about data say that it is about the validation data."""
-    try:
-        yield
-    except (TypeError, ValueError) as error:
-        raise (TypeError if isinstance(error, TypeError) else ValueError)(
-            f"in validation: {error}"
-        ) from error
 
 
 def _mean(name: str, squares: float, total: float) -> float:

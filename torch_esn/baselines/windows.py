@@ -1,7 +1,6 @@
 """Training data as minibatches, and a minibatch as the windows that each give one update."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -10,9 +9,7 @@ from torch import Tensor
 
 from torch_esn.baselines.network import Network
 from torch_esn.data.batch import Batch, Chunk, Plan
-from torch_esn.data.sequences import Sequences
-from torch_esn.data.transfer import ValueWatch, upload
-from torch_esn.models.standardizer import merged_moments
+from torch_esn.data.transfer import ValueWatch
 
 _SHORTEST_LEAD = 32
 _SHORTEST_PIECE = 100
@@ -29,12 +26,15 @@ class Window(NamedTuple):
 
     @classmethod
     def of(cls, network: Network, chunk: Chunk) -> Self:
-        dtype, weight = chunk.input.dtype, _target_weights(chunk)
-        return cls(
+        input, weight = (
             network.standardizer(chunk.input),
+            chunk.target_weights().expand(-1, -1, network.output_size),
+        )
+        return cls(
+            input,
             None if chunk.teacher is None else network.target_standardizer(chunk.teacher),
-            torch.where(weight > 0, network.target_standardizer(chunk.target), 0).to(dtype),
-            weight.to(dtype),
+            torch.where(weight > 0, network.target_standardizer(chunk.target), 0),
+            weight.to(input.dtype),
             chunk.lengths,
         )
 
@@ -92,38 +92,4 @@ def minibatches(batch: Batch, size: int, rng: np.random.Generator, shortest: flo
         ]
     if pieces:
         for group in np.array_split(rng.permutation(pieces), -(-len(pieces) // size)):
-            yield _gathered(batch, group)
-
-
-def moments(network: Network, batches: Iterable[Batch], plan: Plan) -> tuple[Tensor, Tensor]:
-    """For the two standardizers: the moments of every input, and of the targets that count."""
-    of_input, of_target = network.standardizer.moments([]), network.target_standardizer.moments([])
-    watch = ValueWatch()
-    for chunk in (chunk for batch in batches for chunk in batch.chunks(plan, watch)):
-        assert chunk.target is not None
-        of_input = merged_moments(of_input, network.standardizer.moments([chunk.steps(chunk.input)]))
-        counts = _target_weights(chunk) > 0
-        count = counts.sum((0, 1)).to(of_target.dtype)
-        mean = torch.where(counts, chunk.target, 0).sum((0, 1)) / count.clamp(min=1)
-        squares = torch.where(counts, chunk.target - mean, 0).square().sum((0, 1))
-        of_target = merged_moments(of_target, torch.stack([count, mean, squares]))
-    watch.read()
-    return of_input, of_target
-
-
-def _target_weights(chunk: Chunk) -> Tensor:
-    assert chunk.target is not None
-    counted = upload(torch.from_numpy(chunk.counted[..., None]), chunk.target.device)
-    weight = counted.to(chunk.target.dtype) if chunk.weight is None else counted * chunk.weight
-    return weight.expand_as(chunk.target)
-
-
-def _gathered(batch: Batch, pieces: np.ndarray) -> Batch:
-    """Views of a batch, one for each row of (sequence, start, stop, washout)."""
-
-    def viewed(sequences: Sequences) -> Sequences:
-        items = [sequences.items[index][start:stop] for index, start, stop, _ in pieces.tolist()]
-        return replace(sequences, items=items, lengths=pieces[:, 2] - pieces[:, 1], layout="list")
-
-    beside = (batch.target, batch.teacher, batch.weight)
-    return Batch(viewed(batch.input), pieces[:, 3], *(part and viewed(part) for part in beside))
+            yield batch.pieces(group[:, :3].tolist(), group[:, 3])

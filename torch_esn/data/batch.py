@@ -1,6 +1,6 @@
-"""Input with what goes with it, checked, and cut into chunks of bounded size."""
+"""Checked data, cut into chunks of bounded size."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_esn import _checks
 from torch_esn._warning import warn
-from torch_esn.data.sequences import Sequences, per_sequence
+from torch_esn.data.sequences import Sequences
 from torch_esn.data.transfer import ValueWatch, upload, widest_dtype
 
 # Long sequences run at least this many abreast, which fills the kernels' vector lanes.
@@ -37,21 +37,31 @@ class Plan(NamedTuple):
         rows = min(2**16, max(6 * 2**20 // width, min(2048, 2**26 // width), 1))
         return cls(device, dtype, rows if device.type == "cpu" else 4 * rows, **rest)
 
+    def reading(self, sequences: Sequences) -> torch.dtype:
+        """The dtype in which a signal reaches the model with all its digits."""
+        return widest_dtype(self.device) if torch.float64 in (self.dtype, sequences.dtype) else torch.float32
+
 
 @dataclass(frozen=True)
 class Chunk:
     """A window of steps of a group of sequences, on the model's device. Padding holds zeros."""
 
+    batch: "Batch"
     group: slice
     start: int
     last: bool  # whether the group ends here
-    input: Tensor
-    target: Tensor | None  # float64, as are the weights, so that large offsets keep their digits
+    input: Tensor  # never narrower than it was given: a model standardises first, and casts then
+    target: Tensor | None  # float64, as are the weights
     teacher: Tensor | None
     weight: Tensor | None  # (batch, time, 1 or outputs)
     lengths: Tensor | None  # None if every sequence fills the window
     present: np.ndarray  # (batch, time): not padding
     counted: np.ndarray  # (batch, time): neither padding nor washout
+
+    @property
+    def signal(self) -> Tensor:
+        """The input, followed by what is fed back."""
+        return self.input if self.teacher is None else torch.cat([self.input, self.teacher], 2)
 
     def steps(self, tensor: Tensor) -> Tensor:
         """The steps of a (batch, time, ...) tensor that are not padding, sequence by sequence, as rows."""
@@ -65,6 +75,24 @@ class Chunk:
         """(rows,) or (rows, outputs)."""
         return None if self.weight is None else self.rows(self.weight).squeeze(1)
 
+    def step_weights(self) -> Tensor | None:
+        """(batch, time, 1): how much each step's input counts, 0 for padding; None if all are alike."""
+        if self.weight is not None:
+            return self.weight.amax(2, keepdim=True)
+        weight = self.batch.sequence_weight
+        if weight is None and self.lengths is None:
+            return None
+        return self._beside(self.present * (1.0 if weight is None else weight[self.group, None]))
+
+    def target_weights(self) -> Tensor:
+        """(batch, time, 1 or outputs): how much each target counts, with 0 for washout and padding."""
+        return self._beside(self.counted) * (1 if self.weight is None else self.weight)
+
+    def _beside(self, steps: np.ndarray) -> Tensor:
+        """A (batch, time) array as (batch, time, 1) weights beside the chunk."""
+        device = self.input.device
+        return upload(torch.from_numpy(steps[..., None]).to(widest_dtype(device)), device)
+
 
 @dataclass(frozen=True)
 class Batch:
@@ -73,42 +101,19 @@ class Batch:
     target: Sequences | None = None
     teacher: Sequences | None = None
     weight: Sequences | None = None
+    # A classifier has these in place of a target and its weights, with one entry for each sequence.
+    labels: np.ndarray | None = None
+    sequence_weight: np.ndarray | None = None
+    label_weight: np.ndarray | None = None  # the sequence's weight times that of its class
 
     @classmethod
-    def of(
-        cls,
-        model: Any,
-        input: Any,
-        target: Any = None,
-        lengths: Any = None,
-        sample_weight: Any = None,
-        teacher: Any = None,
-        washout: Any = 0,
-    ) -> Self:
-        """Check data against a model's `input_size`, `output_size` and `batch_first`."""
-        if input is None and not model.input_size and target is not None:
-            given = Sequences.of("target", target, batch_first=model.batch_first)
-            inputs = given.require_channels(model.output_size).select(slice(0))
-        else:
-            inputs = Sequences.of("input", input, batch_first=model.batch_first)
-        inputs.require_channels(model.input_size)
-        cut = inputs.cut_to(lengths)
+    def of(cls, input: Sequences) -> Self:
+        return cls(input, np.zeros_like(input.lengths))
 
-        def beside_input(name: str, data: Any, shared: bool = False) -> Sequences | None:
-            if data is None:
-                return None
-            other = Sequences.of(name, data, batch_first=model.batch_first, like=inputs)
-            require_same_lengths(other, inputs)
-            other.require_channels(1 if shared and other.channels == 1 else model.output_size)
-            return replace(other, lengths=cut.lengths)
-
-        return cls(
-            cut,
-            per_sequence("washout", washout, len(cut)),
-            beside_input("target", target),
-            beside_input("teacher", teacher),
-            beside_input("sample_weight", sample_weight, shared=True),
-        )
+    def pieces(self, spans: Sequence[Sequence[int]], washout: np.ndarray) -> Self:
+        """Views of the batch, one for each (sequence, start, stop)."""
+        parts = {name: getattr(self, name) for name in ("input", "target", "teacher", "weight")}
+        return replace(self, washout=washout, **{k: v and v.pieces(spans) for k, v in parts.items()})
 
     @property
     def counts(self) -> np.ndarray:
@@ -152,11 +157,15 @@ class Batch:
         def require(good: Tensor, window: Tensor, rule: str) -> None:
             watch.require(good, window, rule, group.start, start)
 
-        input, teacher = read(self.input, plan.dtype), read(self.teacher, plan.dtype)
+        def signal(sequences: Sequences) -> Tensor:
+            window = read(sequences, plan.reading(sequences))
+            require(
+                window.to(plan.dtype).isfinite(), window, f"{sequences.name} must be finite as {plan.dtype}"
+            )
+            return window
+
+        input, teacher = signal(self.input), None if self.teacher is None else signal(self.teacher)
         target, weight = read(self.target, wide), read(self.weight, wide)
-        require(input.isfinite(), input, f"{self.input.name} must be finite as {plan.dtype}")
-        if self.teacher is not None:
-            require(teacher.isfinite(), teacher, f"{self.teacher.name} must be finite as {plan.dtype}")
         if weight is not None:
             require(
                 weight.isfinite() & (weight >= 0), weight, "sample_weight must be finite and not negative"
@@ -180,49 +189,54 @@ class Batch:
         moved: list[Any] = [
             t if t is None else upload(t, plan.device) for t in (input, target, teacher, weight, lengths)
         ]
-        return Chunk(group, start, last, *moved, present, counted)  # type: ignore[call-arg]
-
-    def chunks(self, plan: Plan, watch: ValueWatch) -> Iterator[Chunk]:
-        return (self.chunk(plan, watch, *window) for window in self.windows(plan))
+        return Chunk(self, group, start, last, *moved, present, counted)  # type: ignore[call-arg]
 
 
-Step = Callable[[Chunk, Tensor | None], Tensor]
+class Sweep:
+    """The chunks of a batch in order, and the state that each hands on to the next.
 
+        sweep = Sweep(batch, plan)
+        for chunk in sweep:
+            output, sweep.state = run(chunk, sweep.state)
 
-def sweep(
-    batch: Batch,
-    plan: Plan,
-    step: Step,
-    state: Tensor | None = None,
-    *,
-    watch: ValueWatch | None = None,
-    keep_state: bool = True,
-) -> Tensor | None:
-    """The one data loop: call `step(chunk, state) -> state` on each chunk, and give the final states.
-
-    A caller that passes its own `watch` reads it when it chooses; otherwise it is read at the end.
+    Args:
+        first: The state of every sequence before the batch; None for zeros.
+        keep_state: Whether to gather the states after the batch as `final`.
+        watch: Where to report bad values, for a caller that reads it later. By default it is read at the end.
     """
-    own_watch = ValueWatch()
-    finals, carried = [], None
-    for chunk in batch.chunks(plan, watch or own_watch):
-        if chunk.start == 0:
-            carried = None if state is None else state[chunk.group]
-        carried = step(chunk, carried)
-        if chunk.last and keep_state:
-            finals.append(carried)
-    own_watch.read()
-    return torch.cat(finals) if keep_state else None
+
+    state: Any = None  # a tensor, or None as a group begins from zeros
+    final: Any = None
+
+    def __init__(
+        self,
+        batch: Batch,
+        plan: Plan,
+        first: Tensor | None = None,
+        *,
+        keep_state: bool = False,
+        watch: ValueWatch | None = None,
+    ) -> None:
+        self.batch, self.plan, self.first, self.keep_state, self.watch = batch, plan, first, keep_state, watch
+
+    def __iter__(self) -> Iterator[Chunk]:
+        own_watch, finals = ValueWatch(), []
+        for window in self.batch.windows(self.plan):
+            chunk = self.batch.chunk(self.plan, self.watch or own_watch, *window)
+            if chunk.start == 0:
+                self.state = None if self.first is None else self.first[chunk.group]
+            yield chunk
+            if chunk.last and self.keep_state:
+                finals.append(self.state)
+        own_watch.read()
+        self.final = torch.cat(finals) if self.keep_state else None
 
 
-def require_same_lengths(other: Sequences, inputs: Sequences) -> None:
-    if len(other) != len(inputs):
-        raise ValueError(f"{other.name} must hold {len(inputs)} sequences, as input does, got {len(other)}")
-    for index in np.flatnonzero(other.lengths != inputs.lengths)[:1]:
-        where = f" in sequence {index}" if len(inputs) > 1 else ""
-        raise ValueError(
-            f"{other.name} must have the length of input{where}, {inputs.lengths[index]} steps, "
-            f"got {other.lengths[index]}"
-        )
+def check_values(batch: Batch, plan: Plan) -> Batch:
+    """Read all of a batch, so that a bad value is reported at its place in the caller's data."""
+    for _ in Sweep(batch, plan):
+        pass
+    return batch
 
 
 def _selected(tensor: Tensor, mask: np.ndarray) -> Tensor:

@@ -11,8 +11,11 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset
 
 from torch_esn import _checks
-from torch_esn.data.batch import require_same_lengths
-from torch_esn.data.sequences import Sequences, as_array
+from torch_esn._warning import warn
+from torch_esn.data.arrays import as_array, has_axes
+from torch_esn.data.items import varies
+from torch_esn.data.reader import require_same_lengths
+from torch_esn.data.sequences import Sequences
 
 _FIELDS = ("input", "target", "sample_weight")
 
@@ -39,20 +42,30 @@ def collate(samples: Sequence[Any], *, batch_first: bool = True) -> tuple[Any, .
     for name, column in zip(_FIELDS, zip(*rows, strict=True), strict=False):
         if all(value is None for value in column):
             continue
-        arrays = [as_array(f"{name}[{index}]", value) for index, value in enumerate(column)]
-        if all(array.ndim == 0 for array in arrays) and first is not None:
-            fields[name] = torch.from_numpy(np.array([array.item() for array in arrays]))
+        if first is not None and not any(has_axes(value) or isinstance(value, list) for value in column):
+            fields[name] = torch.from_numpy(np.array([as_array(name, value).item() for value in column]))
+            if name == "sample_weight":
+                _warn_if_lengths(fields[name], first)
             continue
-        sequences = Sequences._of_list(name, arrays)
+        sequences = Sequences.of_list(name, column, strict=name != "sample_weight")
         first = sequences if first is None else first
         require_same_lengths(sequences, first)
-        narrow = all(array.dtype in (torch.float32, np.float32) for array in arrays)
-        padded = sequences.read(slice(None), 0, sequences.steps, torch.float32 if narrow else torch.float64)
+        padded = sequences.read(slice(None), 0, sequences.steps, sequences.dtype)
         fields[name] = padded if batch_first else padded.transpose(0, 1)
     if first is None:
         raise ValueError("samples must hold sequences, got only None")
     item = fields.get("input"), fields.get("target"), torch.from_numpy(first.lengths)
     return (*item, fields["sample_weight"]) if "sample_weight" in fields else item
+
+
+def _warn_if_lengths(weights: Tensor, inputs: Sequences) -> None:
+    """A sample's third entry is its weight. Whole numbers at which every sample's signal ends may not be."""
+    ends = [] if weights.is_floating_point() else list(zip(weights.tolist(), inputs.items, strict=True))
+    if ends and all(1 < end <= len(rows) and not varies(rows[end:]) for end, rows in ends):
+        warn(
+            "collate reads the third entry of each sample as its sample_weight, but these look like lengths. "
+            "Leave lengths out and pass unpadded samples, or give the weights as floats"
+        )
 
 
 def shard(data: Any, rank: int | None = None, world_size: int | None = None, *, dim: int = 0) -> Any:
@@ -78,7 +91,8 @@ def shard(data: Any, rank: int | None = None, world_size: int | None = None, *, 
         return slice(count * rank // world_size, count * (rank + 1) // world_size)
 
     if hasattr(data, "shape"):
-        return getattr(data, "iloc", data)[(*[slice(None)] * dim, block(data.shape[dim]))]
+        part = block(data.shape[dim])
+        return getattr(data, "iloc", data)[(*[slice(None)] * dim, part) if dim else part]
     if isinstance(data, list | tuple | range):
         return data[block(len(data))]
     if isinstance(data, Dataset) and not isinstance(data, IterableDataset):

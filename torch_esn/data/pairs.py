@@ -1,18 +1,18 @@
 """Input and target from one series."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
 from torch_esn import _checks
+from torch_esn.data.arrays import Data
 from torch_esn.data.sequences import Sequences
 
 
 def forecast_pairs(
-    series: Any,
+    series: Data,
     horizon: int | Sequence[int] = 1,
     *,
     channels: Sequence[int] | None = None,
@@ -21,7 +21,8 @@ def forecast_pairs(
     """Shift a series against itself: `target[t]` is `series[t + horizon]`.
 
     `model.fit(*forecast_pairs(series))` trains the one-step predictor that `forecast` needs. With one
-    horizon and all channels the results are views, so a memory-mapped series stays on disk.
+    horizon and all channels the results are views, so a memory-mapped series stays on disk. Those of a
+    frame are arrays that remember its column names.
 
     Args:
         series: Anything that `fit` takes as input, with no padding.
@@ -37,8 +38,10 @@ def forecast_pairs(
         shortest = min(sequences.lengths, default=0)
         raise ValueError(f"horizon must be shorter than the series ({shortest} steps), got {horizon}")
     picked: Any = slice(None)
+    names = sequences.names
     if channels is not None:
         picked = [_checks.choice("channels", channel, range(sequences.channels)) for channel in channels]
+        names = names and tuple(names[channel] for channel in picked)
 
     def ahead(array: Any, steps: int) -> Any:
         return array[..., steps : array.shape[-2] - max(horizons) + steps, :]
@@ -48,9 +51,5 @@ def forecast_pairs(
         join: Any = torch.cat if isinstance(array, torch.Tensor) else np.concatenate
         return parts[0] if len(parts) == 1 else join(parts, -1)
 
-    def mapped(function: Any) -> Any:
-        items = sequences.items
-        items = [function(item) for item in items] if isinstance(items, list) else function(items)
-        return replace(sequences, items=items).unwrap()
-
-    return mapped(lambda array: ahead(array, 0)), mapped(targets)
+    target = sequences.mapped(targets, names=names if len(horizons) == 1 else None)
+    return sequences.mapped(lambda array: ahead(array, 0)).unwrap(), target.unwrap()

@@ -2,7 +2,7 @@
 
 import queue
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sized
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from torch.utils.data import Dataset
 
 from torch_esn import _checks
 from torch_esn.data import mapped
+from torch_esn.data.arrays import column_names, named
 
 _END = object()
 _LARGEST_MAPPED_COPY = 2**28  # bytes
@@ -38,7 +39,7 @@ class Prefetched:
 
     def __iter__(self) -> Iterator[Any]:
         # A loader draws its seeds, and forks its workers, for the first item: that stays in this thread.
-        items = iter(self.loader)
+        items = iterate(self.loader)
         item = _copied(next(items, _END))
         ready: queue.SimpleQueue = queue.SimpleQueue()
         room, stop = threading.Semaphore(self.depth), threading.Event()
@@ -59,6 +60,17 @@ class Prefetched:
             room.release()
             if reader.is_alive():
                 reader.join(_PATIENCE)  # One that is stuck in the loader ends when that call returns.
+
+
+def innermost(loader: Any) -> Any:
+    return innermost(loader.loader) if isinstance(loader, Prefetched) else loader
+
+
+def iterate(loader: Any) -> Iterator[Any]:
+    """A loader's items. Python alone would index a `Dataset` until that fails, past its length."""
+    if isinstance(loader, Sized) and not isinstance(loader, Iterable):
+        return (loader[index] for index in range(len(loader)))  # type: ignore[index]
+    return iter(loader)
 
 
 def _read(
@@ -85,5 +97,5 @@ def _copied(item: Any) -> Any:
     ):
         copy = item.copy()
         mapped.release(item)
-        return copy
+        return named(copy, column_names(item))
     return item.copy() if hasattr(item, "iloc") else item

@@ -1,6 +1,8 @@
 """One view of every kind of sequence data, which stays where it is until a window of it is read."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -9,8 +11,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence, unpack_sequence
 
 from torch_esn.data import mapped
-
-Array = np.ndarray | Tensor
+from torch_esn.data.arrays import Array, Data, Names, as_columns, has_axes, named, warn_if_unsorted
 
 
 @dataclass(frozen=True)
@@ -21,18 +22,29 @@ class Sequences:
     items: Array | list[Array]  # (batch, time, channels), or a (time, channels) array for each sequence
     lengths: np.ndarray
     layout: Literal["single", "batch_first", "time_first", "list"]
+    names: Names | None = None  # of the channels
 
     @classmethod
-    def of(cls, name: str, data: Any, *, batch_first: bool = True, like: Self | None = None) -> Self:
-        """Wrap tensors, arrays, pandas objects or lists. Data without a channel axis has one channel.
+    def of(
+        cls,
+        name: str,
+        data: Data,
+        *,
+        batch_first: bool = True,
+        like: Self | None = None,
+        names: Names | None = None,
+        strict: bool = True,
+    ) -> Self:
+        """Wrap tensors, arrays, frames, series or lists. Data without a channel axis has one channel.
 
         `like` is the data that this data goes with, and tells `(batch, time)` from `(time, channels)`.
+        `names` and `strict` are as for `as_columns`.
         """
         if isinstance(data, PackedSequence):
             data = unpack_sequence(data)
-        if _is_list_of_sequences(data):
-            return cls._of_list(name, data)
-        array = as_array(name, data)
+        if is_list_of_sequences(data):
+            return cls.of_list(name, data, names, strict)
+        array, found = as_columns(name, data, names, strict)
         if array.ndim == 2 and like is not None and like.layout != "single":
             grid = (len(like), like.steps) if batch_first else (like.steps, len(like))
             array = array[..., None] if tuple(array.shape) == grid else array
@@ -42,21 +54,27 @@ class Sequences:
                 f"got {tuple(array.shape)}"
             )
         if array.ndim < 3:
-            return cls(name, _with_channels(array)[None], np.array([len(array)]), "single")
+            if strict:
+                warn_if_unsorted(name, data)
+            return cls(name, _with_channels(array)[None], np.array([len(array)]), "single", found)
         array = array if batch_first else array.swapaxes(0, 1)
         lengths = np.full(len(array), array.shape[1])
-        return cls(name, array, lengths, "batch_first" if batch_first else "time_first")
+        return cls(name, array, lengths, "batch_first" if batch_first else "time_first", names)
 
     @classmethod
-    def _of_list(cls, name: str, data: Any) -> Self:
-        items = [_with_channels(as_array(f"{name}[{index}]", item)) for index, item in enumerate(data)]
-        for index, item in enumerate(items):
+    def of_list(cls, name: str, data: Data, names: Names | None = None, strict: bool = True) -> Self:
+        items: list[Array] = []
+        for index, given in enumerate(data):
+            array, names = as_columns(f"{name}[{index}]", given, names, strict)
+            items.append(item := _with_channels(array))
             if item.ndim != 2 or item.shape[1] != items[0].shape[-1]:
                 raise ValueError(
                     f"{name}[{index}] must have shape (time, {items[0].shape[-1] if index else 'features'}), "
                     f"got {tuple(item.shape)}"
                 )
-        return cls(name, items, np.array([len(item) for item in items]), "list")
+            if strict:
+                warn_if_unsorted(name, given)
+        return cls(name, items, np.array([len(item) for item in items]), "list", names)
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -70,6 +88,13 @@ class Sequences:
         """The length of the time axis, padding included."""
         return max(map(len, self.items)) if isinstance(self.items, list) else self.items.shape[1]
 
+    @cached_property
+    def dtype(self) -> torch.dtype:
+        """float32 if that holds every value exactly, and otherwise float64."""
+        kinds = {item.dtype for item in self.items} if isinstance(self.items, list) else {self.items.dtype}
+        narrow = all(kind.itemsize < 4 or kind in (torch.float32, np.float32) for kind in kinds)
+        return torch.float32 if narrow else torch.float64
+
     def require_channels(self, channels: int) -> Self:
         if not len(self) or not self.steps:
             raise ValueError(f"{self.name} is empty: expected at least one sequence of at least one step")
@@ -80,7 +105,7 @@ class Sequences:
             )
         return self
 
-    def cut_to(self, lengths: Any) -> Self:
+    def cut_to(self, lengths: Data) -> Self:
         """The first `lengths[i]` steps of each sequence; the rest is padding and is never looked at."""
         if lengths is None:
             return self
@@ -92,17 +117,31 @@ class Sequences:
             )
         return replace(self, lengths=counts)
 
-    def select(self, channels: slice) -> Self:
-        if isinstance(self.items, list):
-            return replace(self, items=[item[:, channels] for item in self.items])
-        return replace(self, items=self.items[:, :, channels])
+    def mapped(self, function: Callable[[Any], Array], **changes: Any) -> Self:
+        """These sequences after a function of (..., time, channels) arrays."""
+        items = (
+            [function(item) for item in self.items] if isinstance(self.items, list) else function(self.items)
+        )
+        return replace(self, items=items, **changes)
+
+    def without_channels(self) -> Self:
+        return self.mapped(lambda item: item[..., :0], names=None)
 
     def after(self, steps: int) -> Self:
         """A view that leaves out the first `steps` steps."""
-        items = (
-            [item[steps:] for item in self.items] if isinstance(self.items, list) else self.items[:, steps:]
-        )
-        return replace(self, items=items, lengths=np.maximum(self.lengths - steps, 0))
+        return self.mapped(lambda item: item[..., steps:, :], lengths=np.maximum(self.lengths - steps, 0))
+
+    def pieces(self, spans: Sequence[Sequence[int]]) -> Self:
+        """A list of views, one for each (sequence, start, stop)."""
+        items = [self.items[index][start:stop] for index, start, stop in spans]
+        return replace(self, items=items, lengths=np.array([len(item) for item in items]), layout="list")
+
+    def one(self, index: int) -> Self:
+        return self.pieces([(index, 0, self.lengths[index])])
+
+    def trimmed(self) -> list[Array]:
+        """Each sequence without its padding."""
+        return [item[:length] for item, length in zip(self.items, self.lengths.tolist(), strict=True)]
 
     def read(self, group: slice, start: int, stop: int, dtype: torch.dtype) -> Tensor:
         """Steps `start` to `stop` of a group of sequences, on their own device, with zeros for padding."""
@@ -139,29 +178,11 @@ class Sequences:
 
     def unwrap(self) -> Any:
         """The data in the caller's layout."""
-        if isinstance(self.items, list) or self.layout == "batch_first":
-            return self.items
-        return self.items[0] if self.layout == "single" else self.items.swapaxes(0, 1)
-
-
-def as_array(name: str, data: Any) -> Array:
-    """Real numbers as a tensor or NumPy array, without a copy where that can be done."""
-    if isinstance(data, Tensor):
-        if data.is_complex() or data.layout != torch.strided or data.is_nested:
-            raise TypeError(f"{name} must be a dense tensor of real numbers, got {data.dtype}, {data.layout}")
-        return data.detach()
-    if hasattr(data, "iloc"):
-        return _from_pandas(name, data)
-    if isinstance(data, np.ma.MaskedArray):
-        data = np.ma.filled(data.astype(np.float64), np.nan)
-    try:
-        array = np.asarray(data)
-    except ValueError as error:
-        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
-    if array.dtype.kind not in "biuf":
-        kind = f"dtype {array.dtype}" if isinstance(data, np.ndarray | list) else type(data).__name__
-        raise TypeError(f"{name} must hold real numbers, got {kind}")
-    return array
+        if isinstance(self.items, list):
+            return [named(item, self.names) for item in self.items]
+        if self.layout == "single":
+            return named(self.items[0], self.names)
+        return self.items if self.layout == "batch_first" else self.items.swapaxes(0, 1)
 
 
 def per_sequence(name: str, value: Any, count: int) -> np.ndarray:
@@ -176,21 +197,13 @@ def per_sequence(name: str, value: Any, count: int) -> np.ndarray:
     return np.broadcast_to(array, (count,)).astype(np.int64)
 
 
-def _from_pandas(name: str, data: Any) -> np.ndarray:
-    dtypes = data.dtypes.items() if data.ndim == 2 else [(data.name, data.dtype)]
-    for column, dtype in dtypes:
-        if dtype.kind not in "biuf":
-            raise TypeError(f"{name} must hold real numbers, got dtype {dtype} in column {column!r}")
-    return data.to_numpy(dtype=np.float64, na_value=np.nan)
-
-
-def _is_list_of_sequences(data: Any) -> bool:
+def is_list_of_sequences(data: Data) -> bool:
     """Lists of arrays and ragged nested lists hold sequences; other nested lists are plain arrays."""
     if isinstance(data, np.ndarray) and data.dtype == object and data.ndim == 1:
         data = list(data)
     if not isinstance(data, list | tuple) or not data:
         return False
-    if getattr(data[0], "ndim", 0) > 0:
+    if has_axes(data[0]):
         return True
     return all(isinstance(item, list | tuple) for item in data) and len(set(map(len, data))) > 1
 

@@ -1,53 +1,63 @@
 """Training data, given as arrays or as a loader, as a stream of checked batches."""
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
-from torch.nn.utils.rnn import PackedSequence
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader
 
 from torch_esn import _checks
+from torch_esn._warning import warn
+from torch_esn.data.arrays import Data
 from torch_esn.data.batch import Batch
-from torch_esn.data.prefetching import Prefetched
+from torch_esn.data.items import Items, blaming, is_loader
+from torch_esn.data.prefetching import Prefetched, innermost
+from torch_esn.data.reader import Reader
 from torch_esn.data.samplers import order_generators, without_padded_samples
-from torch_esn.data.sequences import per_sequence
+from torch_esn.data.sequences import Sequences, per_sequence
+
+# Each batch with its place in the caller's data, for `blaming`.
+Batches = Iterable[tuple[str | None, Batch]]
 
 
 class Source:
-    """The arguments of a `fit` call, iterable as `Batch` objects.
+    """The arguments of a `fit` call, iterable as `Batches`.
 
-    `read` has the arguments of `Batch.of`, less the model. A loader gives
-    `(input, target[, lengths[, sample_weight]])`. With `continuous`, its items are successive
-    stretches of the same sequences, and the washout is spent once. A `share` is one rank's part of the
-    data, which may be empty.
+    With `continuous`, the items of a loader or a list are successive stretches of the same sequences, and
+    the washout is spent once. A `share` is one rank's part of the data, which may be empty.
     """
 
     def __init__(
         self,
-        read: Callable[..., Batch],
-        input: Any,
-        target: Any = None,
+        reader: Reader,
+        input: Data,
+        target: Data = None,
         *,
-        washout: Any = 0,
-        lengths: Any = None,
-        sample_weight: Any = None,
-        teacher: Any = None,
+        washout: Data = 0,
+        lengths: Data = None,
+        sample_weight: Data = None,
+        teacher: Data = None,
         continuous: bool = False,
         share: bool = False,
     ) -> None:
-        self.read, self.washout = read, washout
+        self.reader, self.washout = reader, washout
         self.continuous = _checks.flag("continuous", continuous)
         self.loader: Any = None
-        self.batch: Batch | None = None
+        self._given: list[tuple[str | None, Batch]] = []
         if share and all(_is_empty(data) for data in (input, target)) and not (input is target is None):
-            self.loader = ()
-        elif target is not None:
-            batch = read(input, target, lengths, sample_weight, teacher, washout)
-            self.batch = batch if share and not batch.counts.any() else batch.require_rows()
+            return
+        if target is not None:
+            batch = reader.pairs(input, target, lengths, sample_weight, teacher, washout)
+            if self.continuous and are_stretches(batch.input):
+                spans = enumerate(batch.input.lengths.tolist())
+                self._given = [
+                    (f"stretch {i}", batch.pieces([(i, 0, n)], batch.washout[:1])) for i, n in spans
+                ]
+            else:
+                self._given = [(None, batch if share and not batch.counts.any() else batch.require_rows())]
         elif is_loader(input):
             beside = {"lengths": lengths, "sample_weight": sample_weight, "teacher": teacher}
             for name in (name for name, value in beside.items() if value is not None):
@@ -62,16 +72,16 @@ class Source:
     @property
     def repeatable(self) -> bool:
         """Whether the data can be read more than once, as a generator cannot."""
-        return not isinstance(_innermost(self.loader), Iterator)
+        return not isinstance(innermost(self.loader), Iterator)
 
     @property
     def expected_items(self) -> int | None:
         try:
-            return 1 if self.loader is None else len(_innermost(self.loader))
+            return len(self._given if self.loader is None else innermost(self.loader))
         except TypeError:
             return None
 
-    def sample(self) -> tuple[Iterable[Batch], Iterable[Batch]]:
+    def sample(self) -> tuple[Batches, Batches]:
         """What to calibrate on (all, or the first batch of a one-shot source), and then the next pass."""
         if self.repeatable:
             return self, self
@@ -81,78 +91,34 @@ class Source:
 
     def generators(self) -> list[torch.Generator]:
         """Those whose state, as a pass begins, decides the order of its data."""
-        loader = _innermost(self.loader)
+        loader = innermost(self.loader)
         return order_generators(loader) if isinstance(loader, DataLoader) else []
 
-    def __iter__(self) -> Iterator[Batch]:
-        if self.batch is not None:
-            yield self.batch
-            return
+    def __iter__(self) -> Iterator[tuple[str | None, Batch]]:
         owed: np.ndarray | None = None
-        for index, item in enumerate(self.loader):
-            try:
-                batch = self._batch(item)
+        items = Items(self.loader, self.reader, continuous=self.continuous, targets=True)
+        for place, batch in self._given if self.loader is None else items:
+            with blaming(place):
                 if owed is not None and len(owed) != len(batch.input):
                     raise ValueError(f"input must continue {len(owed)} sequences, got {len(batch.input)}")
                 washout = per_sequence("washout", self.washout if owed is None else owed, len(batch.input))
-            except (TypeError, ValueError) as error:
-                raise in_item(error, index) from error
-            batch = replace(batch, washout=washout)
             if self.continuous:
                 owed = np.maximum(washout - batch.input.lengths, 0)
-            yield batch
-
-    def _batch(self, item: Any) -> Batch:
-        if not isinstance(item, tuple | list) or not 2 <= len(item) <= 4 or item[1] is None:
-            size = f" of {len(item)}" if isinstance(item, tuple | list) else ""
-            raise TypeError(
-                f"expected (input, target[, lengths[, sample_weight]]), got a {type(item).__name__}{size}"
-            )
-        return self.read(*item)
+            yield place, replace(batch, washout=washout)
 
 
-def is_loader(data: Any) -> bool:
-    """Whether `data` is an iterable of tuples rather than sequence data itself."""
-    if isinstance(data, list | tuple) and not isinstance(data, PackedSequence):
-        if not data or not isinstance(data[0], tuple | list) or not data[0]:
-            return False
-        first = data[0][0][0] if isinstance(data[0][0], list) and data[0][0] else data[0][0]
-        return first is None or getattr(first, "ndim", 0) > 0
-    if isinstance(data, Dataset):
-        return True
-    is_data = hasattr(data, "shape") or isinstance(data, str | range | dict | PackedSequence)
-    return isinstance(data, Iterable) and not is_data
+def are_stretches(given: Sequences) -> bool:
+    """Whether data that is said to be continuous comes in successive stretches, as a list does."""
+    if given.layout != "list" and len(given) > 1:
+        warn(
+            f"continuous=True has no effect on a batch, whose {len(given)} sequences run side by side. If "
+            "they are successive stretches of one series, pass them as a list"
+        )
+    return given.layout == "list"
 
 
-def over_inputs(loader: Iterable, lengths: Any, use: Callable[[Any, Any], Any]) -> Iterator[Any]:
-    """`use(input, lengths)` for each item, which is an input or `(input[, target[, lengths]])`."""
-    if lengths is not None:
-        raise ValueError("lengths must be None with a loader, whose items bring their own")
-
-    def results() -> Iterator[Any]:
-        for index, item in enumerate(loader):
-            input, _, own, *_ = (*item, None, None) if isinstance(item, tuple | list) else (item, None, None)
-            try:
-                result = use(input, own)
-            except (TypeError, ValueError) as error:
-                raise in_item(error, index) from error
-            yield result
-
-    return results()
-
-
-def in_item(error: Exception, index: int) -> Exception:
-    """The same complaint, saying which of a loader's items it is about."""
-    kind = TypeError if isinstance(error, TypeError) else ValueError
-    return kind(f"in item {index} of the loader: {error}")
-
-
-def _is_empty(data: Any) -> bool:
+def _is_empty(data: Data) -> bool:
     return data is None or 0 in getattr(data, "shape", ()) or (isinstance(data, list | tuple) and not data)
-
-
-def _innermost(loader: Any) -> Any:
-    return _innermost(loader.loader) if isinstance(loader, Prefetched) else loader
 
 
 def _counting_once(loader: Any, share: bool) -> Any:

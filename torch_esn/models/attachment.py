@@ -1,15 +1,15 @@
 """Giving a reservoir its readout."""
 
-import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from torch import nn
 
 from torch_esn import readouts
-from torch_esn._component import placement
+from torch_esn._component import placement, saved_settings
 from torch_esn.readouts import Readout
 from torch_esn.reservoirs import Ensemble, Layer, Reservoir
+from torch_esn.reservoirs.layer import side_by_side
 
 
 def checked_reservoir(reservoir: Any) -> Layer:
@@ -40,10 +40,9 @@ def build_readout(
             "device": device,
             "dtype": dtype,
         }
-        if isinstance(reservoir, Ensemble):
-            return readouts.AveragedRidge(
-                _member_features(reservoir, layout), in_features, out_features, **options
-            )
+        own = reservoir.output_size, reservoir._member_columns()
+        if groups := side_by_side([own if width is None else (width, None) for width in layout]):
+            return readouts.AveragedRidge(groups, in_features, out_features, **options)
         return readouts.Ridge(in_features, out_features, **options)
     if not (isinstance(alpha, str) and alpha == "auto" and solver == "cholesky"):
         raise ValueError(
@@ -65,14 +64,15 @@ def build_readout(
     return readout.to(device, dtype)
 
 
-def _member_features(ensemble: Ensemble, layout: Sequence[int | None]) -> list[list[int]]:
-    """For each member, the columns of its own units and of every block that is not the reservoir's."""
-    edges = [0, *itertools.accumulate(ensemble.member_sizes)]
-    groups: list[list[int]] = [[] for _ in ensemble.member_sizes]
-    offset = 0
-    for width in layout:
-        for group, own in zip(groups, itertools.pairwise(edges), strict=True):
-            first, last = own if width is None else (0, width)
-            group.extend(range(offset + first, offset + last))
-        offset += ensemble.output_size if width is None else width
-    return groups
+def use_readout_of_format_1(model: Any) -> None:
+    """Files of that format have one `Ridge` over all the units of an `Ensemble` inside another layer."""
+    own = model.readout
+    if isinstance(own, readouts.AveragedRidge) and not isinstance(model.reservoir, Ensemble):
+        placed: dict[str, Any] = {"device": own.weight.device, "dtype": own.weight.dtype}
+        model.readout = readouts.Ridge(own.in_features, own.out_features, **own._options | placed)
+
+
+def match_saved_readout(model: Any, state_dict: Mapping[str, Any], prefix: str) -> None:
+    saved = state_dict.get(prefix + "readout._extra_state")
+    if saved is not None and "solver" in saved_settings(saved, "the readout"):
+        use_readout_of_format_1(model)

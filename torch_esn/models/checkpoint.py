@@ -10,12 +10,13 @@ import numpy as np
 from torch import Tensor
 
 from torch_esn import _checks
-from torch_esn.data.batch import Batch, Chunk, Plan, Step
+from torch_esn._ranks import Ranks
+from torch_esn.data.batch import Chunk, Plan
 from torch_esn.data.digest import Digest
 from torch_esn.data.source import Source
 from torch_esn.data.transfer import ValueWatch
-from torch_esn.models.learner import Learner, fingerprint_of
-from torch_esn.models.ranks import Ranks
+from torch_esn.models.attachment import use_readout_of_format_1
+from torch_esn.models.learner import ReservoirLearner, fingerprint_of
 from torch_esn.readouts.rows import under_prefix, with_prefix
 from torch_esn.reservoirs.training import TrainingRun
 from torch_esn.storage import files, fingerprint
@@ -23,28 +24,69 @@ from torch_esn.storage import files, fingerprint
 _DEFAULT_SECONDS = 300.0
 
 
-class Checkpoint:
+class NoCheckpoint:
+    """What a fit does when it is not to be saved: it only counts its passes."""
+
+    saves = False
+    passes = 0  # those that are complete
+
+    def resume(self, plan: Plan) -> Plan:
+        return plan
+
+    def begin_pass(self, run: TrainingRun, watch: ValueWatch, digest: Digest) -> None: ...
+
+    def covers(self, chunk: Chunk) -> bool:
+        return False
+
+    def state_after(self, chunk: Chunk) -> Tensor | None: ...
+
+    def keep(self, chunk: Chunk, state: Tensor) -> None: ...
+
+    def end_pass(self) -> None:
+        self.passes += 1
+
+    def remove(self) -> None: ...
+
+
+def checkpoint_for(
+    path: Any, seconds: Any, model: ReservoirLearner, source: Source, chunk_size: int | None, ranks: Ranks
+) -> NoCheckpoint:
+    if path is not None:
+        return Checkpoint(path, seconds, model, source, chunk_size, ranks)
+    if seconds is not None:
+        raise ValueError(f"checkpoint_every={seconds!r} needs a checkpoint path, got None")
+    return NoCheckpoint()
+
+
+class Checkpoint(NoCheckpoint):
     """One rank's file, which says after how many chunks of which pass the fit had what statistics.
 
     A resumed fit reads the data from the start of that pass, and runs nothing until it reaches that chunk.
     So any loader can be resumed, and a checksum proves that it gave the same data in the same order.
     """
 
+    saves = True
+
     def __init__(
-        self, path: Any, seconds: Any, model: Learner, source: Source, chunk_size: int | None, ranks: Ranks
+        self,
+        path: Any,
+        seconds: Any,
+        model: ReservoirLearner,
+        source: Source,
+        chunk_size: int | None,
+        ranks: Ranks,
     ) -> None:
         path = files.checked_path("checkpoint", path)
         if not os.access(path.parent, os.W_OK):
             raise PermissionError(f"checkpoint must be in a folder that can be written to, got {path}")
         self.path = path.with_name(f"{path.name}.rank{ranks.rank}") if ranks.joined else path
-        self.passes = 0  # those that are complete
         self._next = self.path.with_name(f"{self.path.name}.next")
         self._seconds = (
             _DEFAULT_SECONDS if seconds is None else _checks.number("checkpoint_every", seconds, 0)
         )
         self._model, self._source, self._ranks = model, source, ranks
         washout = np.asarray(source.washout.cpu() if isinstance(source.washout, Tensor) else source.washout)
-        self._identity = fingerprint_of(model) | {
+        self._options = {
             "washout": f"crc {zlib.crc32(repr(washout.tolist()).encode())}"
             if washout.ndim
             else washout.item(),
@@ -58,6 +100,7 @@ class Checkpoint:
     def resume(self, plan: Plan) -> Plan:
         """Give a calibrated model the file's progress, if there is a file, and say how it cut the data."""
         self._plan = plan
+        self._identity = fingerprint_of(self._model) | self._options
         self._model.readout.progress()  # One that cannot be saved says so now.
         for path in (self.path, self._next):
             files.remove_drafts(path)
@@ -96,32 +139,33 @@ class Checkpoint:
             self._ranks.meet()
             files.move(self._next, self.path)
 
-    def guarded(self, step: Step, batch: Batch) -> Step:
-        """`step`, passing over the chunks that the file covers, and saving when it is time."""
+    def covers(self, chunk: Chunk) -> bool:
+        """Whether the file holds what this chunk, the next in order, would add."""
+        self._chunks += 1
+        if self._resumed is None:
+            return False
+        self._check_if_caught_up()
+        return True
 
-        def guarded_step(chunk: Chunk, state: Tensor | None) -> Tensor:
-            self._chunks += 1
-            if self._resumed is not None:
-                self._check_if_caught_up()
-                assert self._state is not None
-                return self._state[chunk.group].clone() if self._source.continuous else self._state
-            state = step(chunk, state)
-            if not self._source.continuous:
-                self._state = state
-            else:
-                if self._state is None:
-                    self._state = state.new_zeros(len(batch.input), state.shape[1])
-                self._state[chunk.group] = state
-            if time.monotonic() - self._saved_at >= self._seconds:
-                self._write(self.path)
-            return state
+    def state_after(self, chunk: Chunk) -> Tensor | None:
+        assert self._state is not None
+        return self._state[chunk.group].clone() if self._source.continuous else self._state
 
-        return guarded_step
+    def keep(self, chunk: Chunk, state: Tensor) -> None:
+        """Note the state after a chunk that was learned, and save if it is time."""
+        if not self._source.continuous:
+            self._state = state
+        else:
+            if self._state is None:
+                self._state = state.new_zeros(len(chunk.batch.input), state.shape[1])
+            self._state[chunk.group] = state
+        if time.monotonic() - self._saved_at >= self._seconds:
+            self._write(self.path)
 
     def end_pass(self) -> None:
         if self._resumed is not None:
             raise self._other_data("this fit's data ends sooner")
-        self.passes += 1
+        super().end_pass()
 
     def remove(self) -> None:
         for path in (self.path, self._next):
@@ -162,7 +206,11 @@ class Checkpoint:
             return None
         saved = files.read(path, "checkpoint")
         with files.interpreting(path):
-            if difference := fingerprint.difference(self._identity, saved.header["fingerprint"]):
+            theirs = saved.header["fingerprint"]
+            if fingerprint.is_format_1(theirs):
+                use_readout_of_format_1(self._model)
+                self._identity = fingerprint_of(self._model) | self._options
+            if difference := fingerprint.difference(self._identity, theirs):
                 raise ValueError(
                     f"it is the checkpoint of another model or fit, whose {difference}. Build the model with "
                     "the same seed and arguments, or delete the file to start again"
@@ -175,7 +223,8 @@ class Checkpoint:
 
     def _restore(self, saved: files.Contents) -> None:
         standardizer, scaling = self._model.standardizer, under_prefix("standardizer.", saved.tensors)
-        if not standardizer.agrees_with(scaling):
+        # Format 1 scaled without regard to weights, and its statistics hold only with that scaling.
+        if not (fingerprint.is_format_1(saved.header["fingerprint"]) or standardizer.agrees_with(scaling)):
             raise ValueError("it is the checkpoint of a fit to other data, of another mean or deviation")
         standardizer.load_state_dict(scaling)
         progress = under_prefix("readout.", saved.tensors)

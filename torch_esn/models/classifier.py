@@ -1,8 +1,7 @@
 """Classifying whole sequences."""
 
-import functools
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -10,26 +9,56 @@ from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence
 
 from torch_esn import _checks
-from torch_esn._component import Component, placement
-from torch_esn.data.batch import Batch, Chunk, Plan, Step, sweep
-from torch_esn.data.sequences import as_array
-from torch_esn.data.source import Source, is_loader, over_inputs
+from torch_esn._component import Component, Rules, Settings, placement, setting_of
+from torch_esn._ranks import Ranks
+from torch_esn.data.arrays import Data, as_numpy
+from torch_esn.data.batch import Batch, Chunk, Plan, Sweep
+from torch_esn.data.items import Items, blaming, is_loader
+from torch_esn.data.reader import Reader
+from torch_esn.data.source import Source
 from torch_esn.data.transfer import upload, widest_dtype
-from torch_esn.models import fitting
-from torch_esn.models.attachment import build_readout, checked_reservoir
+from torch_esn.models import calibration, fitting, plausibility
+from torch_esn.models.attachment import build_readout, checked_reservoir, match_saved_readout
+from torch_esn.models.checkpoint import checkpoint_for
+from torch_esn.models.experience import Experience, extremes, merged_extremes
+from torch_esn.models.learner import ToStandardize, normalize_setting, starting_experience
 from torch_esn.models.model import DivergenceError, NotFittedError
-from torch_esn.models.ranks import Ranks
+from torch_esn.models.progress import Progress
 from torch_esn.models.standardizer import Standardizer
 from torch_esn.reservoirs import LastPool, Layer, MeanPool
 from torch_esn.reservoirs.layer import checked_lengths, without_padding
-from torch_esn.reservoirs.training import evaluating
+from torch_esn.reservoirs.training import TrainingRun, evaluating
 from torch_esn.storage.files import PathLike
 
 
-@dataclass(frozen=True, kw_only=True)
-class _Labelled(Batch):
-    labels: np.ndarray
-    label_weight: np.ndarray
+@dataclass
+class _LabelReader(Reader):
+    class_weight: Any = 1.0
+
+    def inputs(self, input: Data, lengths: Data = None) -> Batch:
+        batch = super().inputs(input, lengths)
+        if not batch.input.lengths.all():
+            raise ValueError(f"sequence {batch.input.lengths.argmin()} is empty: expected at least one step")
+        return batch
+
+    def pairs(
+        self, input: Data, target: Data, lengths: Data = None, sample_weight: Data = None, *_: Data
+    ) -> Batch:
+        batch, labels = self.inputs(input, lengths), np.atleast_1d(as_numpy("labels", target))
+        count = len(batch.input)
+        if labels.shape != (count,):
+            raise ValueError(
+                f"labels must have one entry for each of {count} sequences, got shape {labels.shape}"
+            )
+        for index in np.flatnonzero(~np.isin(labels, np.arange(self.classes)))[:1]:
+            raise ValueError(
+                f"labels must be class indices from 0 to {self.classes - 1}, "
+                f"got {labels[index]:g} for sequence {index}"
+            )
+        labels = labels.astype(np.int64)
+        given = None if sample_weight is None else _checks.per_item("sample_weight", sample_weight, count, 0)
+        weight = np.broadcast_to(self.class_weight, self.classes)[labels] * (1 if given is None else given)
+        return replace(batch, labels=labels, sequence_weight=given, label_weight=weight)
 
 
 class SequenceClassifier(Component):
@@ -39,7 +68,8 @@ class SequenceClassifier(Component):
         reservoir: Any layer without feedback. An `Ensemble` averages its members' scores.
         num_classes: Labels are 0 to `num_classes - 1`.
         segments: Equal parts of each sequence that are pooled apart, which keeps the order of events.
-        normalize: Whether to standardise each input channel by the training data.
+        normalize: Whether to standardise each input channel by the training data, as weighted by
+            `sample_weight`.
         pooling: "mean" or "last", over each segment.
         emphasis: For "mean": how much more the end of a segment counts, as in `MeanPool`.
         include_input: Whether the input is pooled beside the reservoir's output.
@@ -47,10 +77,28 @@ class SequenceClassifier(Component):
         alpha: As for `ESN`.
         solver: As for `ESN`.
         readout: As for `ESN`.
+
+    Examples:
+        >>> labels = torch.arange(40) % 2
+        >>> tones = torch.sin(torch.arange(50) * (0.2 + labels[:, None]) + 6 * torch.rand(40, 1))[..., None]
+        >>> classifier = SequenceClassifier(Reservoir(1, 30, seed=0), 2).fit(tones[:30], labels[:30])
+        >>> classifier.predict(tones[30:]).tolist()
+        [0, 1, 0, 1, 0, 1, 0, 1, 0, 1]
     """
 
+    alpha = setting_of("readout", "alpha")
+    solver = setting_of("readout", "solver")
+    batch_first = setting_of("reservoir", "batch_first")
+    normalize = normalize_setting()
+
+    _experience = Experience()
     _fixed = ("num_classes", "segments", "pooling", "emphasis", "include_input")
-    _adopted = ("class_weight",)
+    _adopted = ("class_weight", "_experience")
+    _absent_in_format_1: ClassVar[Settings] = {"_experience": None}
+    _rules: ClassVar[Rules] = {
+        "class_weight": _checks.anything,
+        "_experience": Experience.of,
+    }  # see `_checked`
 
     def __init__(
         self,
@@ -70,14 +118,12 @@ class SequenceClassifier(Component):
         super().__init__()
         if checked_reservoir(reservoir).feedback_size:
             raise ValueError(f"reservoir must have no feedback, got feedback_size={reservoir.feedback_size}")
-        self.input_size, self.batch_first = reservoir.input_size, reservoir.batch_first
+        self.input_size = reservoir.input_size
         self.num_classes = _checks.integer("num_classes", num_classes, 2)
         self.include_input = _checks.flag("include_input", include_input)
-        self.class_weight = self._checked_class_weight(class_weight)
-        self.pooling, self.emphasis = (
-            _checks.choice("pooling", pooling, ("mean", "last")),
-            _checks.number("emphasis", emphasis, 0),
-        )
+        self.class_weight = class_weight
+        self.pooling = _checks.choice("pooling", pooling, ("mean", "last"))
+        self.emphasis = _checks.not_negative("emphasis", emphasis)
         if emphasis and pooling != "mean":
             raise ValueError(f"emphasis must be 0 with pooling={pooling!r}, got {emphasis}")
         self.standardizer = Standardizer(self.input_size, normalize, *placement(reservoir))
@@ -87,7 +133,11 @@ class SequenceClassifier(Component):
         layout = [self.input_size * self.include_input, None] * self.segments
         self.readout = build_readout(readout, reservoir, layout, self.num_classes, alpha, solver)
 
-    def forward(self, input: Any, *, lengths: Any = None) -> Tensor:
+    @property
+    def fitted(self) -> bool:
+        return self.readout.fitted
+
+    def forward(self, input: Data, *, lengths: Data = None) -> Tensor:
         """Class scores `(batch, num_classes)` of a padded batch or `PackedSequence`, differentiably."""
         if isinstance(input, PackedSequence):
             input, lengths = pad_packed_sequence(input, batch_first=self.batch_first)
@@ -100,11 +150,11 @@ class SequenceClassifier(Component):
 
     def fit(
         self,
-        sequences: Any,
-        labels: Any = None,
+        sequences: Data,
+        labels: Data = None,
         *,
-        lengths: Any = None,
-        sample_weight: Any = None,
+        lengths: Data = None,
+        sample_weight: Data = None,
         chunk_size: int | None = None,
         progress: bool | None = None,
         distributed: Any = False,
@@ -125,122 +175,106 @@ class SequenceClassifier(Component):
             checkpoint: As for `ESN.fit`.
             checkpoint_every: As for `ESN.fit`.
         """
-        class_weight = np.ones(self.num_classes)
-
-        def read(
-            sequences: Any, labels: Any, lengths: Any = None, sample_weight: Any = None, *_: Any
-        ) -> Batch:
-            batch = self._read(sequences, lengths)
-            labels = self._checked_labels(labels, len(batch.input))
-            given = _checks.per_item(
-                "sample_weight", 1 if sample_weight is None else sample_weight, len(labels), 0
-            )
-            return _Labelled(
-                batch.input, batch.washout, labels=labels, label_weight=given * class_weight[labels]
-            )
-
-        def open_source(ranks: Ranks) -> Source:
+        with Ranks(distributed, placement(self.readout)[0]) as ranks:
+            reader = self._reader(starting_experience(self))
             options = {"lengths": lengths, "sample_weight": sample_weight, "share": ranks.joined}
             if self.class_weight == "balanced":
-                class_weight[:] = self._balanced(Source(read, sequences, labels, **options), ranks)
+                reader.class_weight = self._balanced(Source(reader, sequences, labels, **options), ranks)
             elif self.class_weight is not None:
-                class_weight[:] = self.class_weight
-            return Source(read, sequences, labels, **options)
+                reader.class_weight = self.class_weight
+            source = Source(reader, sequences, labels, **options)
+            saver = checkpoint_for(checkpoint, checkpoint_every, self, source, chunk_size, ranks)
+            fitting.fit(
+                self, source, self._plan(chunk_size), ranks, Progress(progress, source, ranks.rank), saver
+            )
+        plausibility.check_fit(self)
+        return self
 
-        fitting.fit(self, open_source, chunk_size, progress, distributed, checkpoint, checkpoint_every)
+    def calibrate(self, sequences: Data, *, lengths: Data = None) -> Self:
+        """Fix the scaling of `normalize` from sequences, or a loader as for `fit`, for all later fits."""
+        calibration.pin(self, sequences, None, lengths, None, needs_target=False)
         return self
 
     def decision_function(
-        self, sequences: Any, *, lengths: Any = None, chunk_size: int | None = None
+        self, sequences: Data, *, lengths: Data = None, chunk_size: int | None = None
     ) -> Tensor:
         """Class scores `(batch, num_classes)`, without gradients. A loader's items are joined in order."""
         if not self.readout.fitted:
             raise NotFittedError("this SequenceClassifier is not fitted: call fit() first")
-        score = functools.partial(self._scores, self._plan(chunk_size))
+        plan, reader = self._plan(chunk_size), self._reader(self._experience)
         if not is_loader(sequences):
-            return score(sequences, lengths)
-        parts = list(over_inputs(sequences, lengths, score))
+            return self._scores(reader.inputs(sequences, lengths), plan)
+        if lengths is not None:
+            raise ValueError("lengths must be None with a loader, whose items bring their own data")
+        parts = []
+        for place, batch in Items(sequences, reader, continuous=False, targets=False):
+            with blaming(place):
+                parts.append(self._scores(batch, plan))
         if not parts:
             raise ValueError("the loader is empty: expected at least one item")
         return torch.vstack(parts)
 
-    def predict(self, sequences: Any, *, lengths: Any = None, chunk_size: int | None = None) -> Tensor:
+    def predict(self, sequences: Data, *, lengths: Data = None, chunk_size: int | None = None) -> Tensor:
         """The class index of each sequence."""
         return self.decision_function(sequences, lengths=lengths, chunk_size=chunk_size).argmax(-1)
 
-    def _scores(self, plan: Plan, sequences: Any, lengths: Any) -> Tensor:
-        batch = self._read(sequences, lengths)
-        parts: list[Tensor] = []
+    def _scores(self, batch: Batch, plan: Plan) -> Tensor:
+        sweep, parts, inputs = Sweep(batch, plan), [], None
         with evaluating(self):
-            step = self._pooling_step(batch, lambda _, pooled: parts.append(self.readout(pooled)))
-            sweep(batch, plan, step, keep_state=False)
+            for chunk in sweep:
+                pooled, sweep.state = self._pooled(chunk, sweep.state)
+                inputs = merged_extremes(inputs, extremes(chunk.input, chunk.step_weights()))
+                if chunk.last:
+                    parts.append(self.readout(pooled))
         scores = torch.cat(parts)
         if not scores.isfinite().all():
             raise DivergenceError("the scores left the finite range: lower spectral_radius or input_scaling")
+        plausibility.check_input(self, inputs)
         return scores[0] if batch.input.layout == "single" else scores
 
     def _step_features(
-        self, input: Tensor, state: Tensor | None, lengths: Tensor | None
+        self, input: Tensor, state: Tensor | None, lengths: Tensor | None, run: TrainingRun | None = None
     ) -> tuple[Tensor, Tensor]:
-        signal = self.standardizer(input)
-        states, state = self.reservoir._nested(signal, state, lengths)
-        return torch.cat([signal, states], 2) if self.include_input else states, state
+        call = self.standardizer(input), state, lengths
+        states, state = self.reservoir._nested(*call) if run is None else run.drive(self.reservoir, *call)
+        return torch.cat([call[0], states], 2) if self.include_input else states, state
 
-    def _pooling_step(self, batch: Batch, take: Any) -> Step:
-        """A step that calls `take(chunk, pooled)` as each group ends. Its state carries the partial sums."""
+    def _pooled(
+        self, chunk: Chunk, state: Tensor | None, run: TrainingRun | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The features pooled so far, whole in a group's last chunk; and a state that carries them."""
         size = self.reservoir.state_size
+        inner = None if state is None else state[:, :size].to(self.standardizer.mean.dtype)
+        features, inner = self._step_features(chunk.input, inner, chunk.lengths, run)
+        lengths = upload(torch.from_numpy(chunk.batch.input.lengths[chunk.group]), features.device)
+        pooled = self.pool._share(features, chunk.start, lengths)
+        pooled = pooled if state is None else pooled + state[:, size:]
+        return pooled.to(features.dtype), torch.cat([inner, pooled], 1)
 
-        def step(chunk: Chunk, state: Tensor | None) -> Tensor:
-            inner = None if state is None else state[:, :size].to(chunk.input.dtype)
-            features, inner = self._step_features(chunk.input, inner, chunk.lengths)
-            lengths = upload(torch.from_numpy(batch.input.lengths[chunk.group]), features.device)
-            pooled = self.pool._share(features, chunk.start, lengths)
-            pooled = pooled if state is None else pooled + state[:, size:]
-            if chunk.last:
-                take(chunk, pooled.to(features.dtype))
-            return torch.cat([inner, pooled], 1)
-
-        return step
-
-    def _learning_step(self, batch: Batch) -> Step:
-        assert isinstance(batch, _Labelled)
-
-        def learn(chunk: Chunk, pooled: Tensor) -> None:
-            one_hot = batch.labels[chunk.group, None] == np.arange(self.num_classes)
+    def _learn(self, chunk: Chunk, state: Tensor | None, run: TrainingRun) -> Tensor:
+        pooled, state = self._pooled(chunk, state, run)
+        labels, weights = chunk.batch.labels, chunk.batch.label_weight
+        assert labels is not None and weights is not None
+        if chunk.last:
             target, weight = (
                 upload(torch.from_numpy(array).to(widest_dtype(pooled.device)), pooled.device)
-                for array in (one_hot, batch.label_weight[chunk.group])
+                for array in (labels[chunk.group, None] == np.arange(self.num_classes), weights[chunk.group])
             )
-            self.readout.accumulate(pooled, target, None if (batch.label_weight == 1).all() else weight)
+            self.readout.accumulate(pooled, target, None if (weights == 1).all() else weight)
+        return state
 
-        return self._pooling_step(batch, learn)
+    def _to_standardize(self, chunk: Chunk) -> ToStandardize:
+        return [(self.standardizer, chunk.input, chunk.step_weights())]
 
-    def _signal(self, chunk: Chunk) -> Tensor:
-        return chunk.input
+    def _reader(self, names: Experience) -> _LabelReader:
+        return _LabelReader(
+            self.input_size, 0, self.batch_first, input_names=names.input_names, classes=self.num_classes
+        )
 
     def _plan(self, chunk_size: int | None) -> Plan:
-        width = self.input_size + self.reservoir.output_size
-        return Plan.of(*placement(self), width, chunk_size, whole=not self.reservoir.causal)
-
-    def _read(self, sequences: Any, lengths: Any) -> Batch:
-        batch = Batch.of(self, sequences, lengths=lengths)
-        if not batch.input.lengths.all():
-            raise ValueError(f"sequence {batch.input.lengths.argmin()} is empty: expected at least one step")
-        return batch
-
-    def _checked_labels(self, labels: Any, count: int) -> np.ndarray:
-        array = as_array("labels", labels)
-        array = np.atleast_1d(array.cpu().double().numpy() if isinstance(array, Tensor) else array)
-        if array.shape != (count,):
-            raise ValueError(
-                f"labels must have one entry for each of {count} sequences, got shape {array.shape}"
-            )
-        for index in np.flatnonzero(~np.isin(array, np.arange(self.num_classes)))[:1]:
-            raise ValueError(
-                f"labels must be class indices from 0 to {self.num_classes - 1}, "
-                f"got {array[index]:g} for sequence {index}"
-            )
-        return array.astype(np.int64)
+        (device, dtype), width = placement(self), self.input_size + self.reservoir.output_size
+        plausibility.check_precision(dtype)
+        return Plan.of(device, dtype, width, chunk_size, whole=not self.reservoir.causal)
 
     def _balanced(self, source: Source, ranks: Ranks) -> np.ndarray:
         if not source.repeatable:
@@ -248,20 +282,24 @@ class SequenceClassifier(Component):
                 'class_weight="balanced" reads the labels first: pass a loader, not a one-shot iterator'
             )
         counts = np.zeros(self.num_classes)
-        for batch in source:
-            assert isinstance(batch, _Labelled)
-            counts += np.bincount(batch.labels, minlength=self.num_classes)
+        for _, batch in source:
+            counts += np.bincount(batch.labels, batch.sequence_weight, self.num_classes)  # type: ignore[arg-type]
             ranks.keep_in_touch()
         counts = np.sum(ranks.gather(counts.tolist()), 0)
-        return counts.sum() / np.maximum(counts * np.count_nonzero(counts), 1)
+        return counts.sum() / np.where(counts > 0, counts * np.count_nonzero(counts), 1)
 
-    def _checked_class_weight(self, weight: Any) -> Any:
-        if weight is None or isinstance(weight, str):
-            return _checks.choice("class_weight", weight, (None, "balanced"))
-        return _checks.per_item("class_weight", weight, self.num_classes, 0).tolist()
+    def _checked(self, name: str, value: Any) -> Any:
+        if name != "class_weight":
+            return super()._checked(name, value)
+        if value is None or isinstance(value, str):
+            return _checks.choice(name, value, (None, "balanced"))
+        return _checks.per_item(name, value, self.num_classes, 0).tolist()
 
     def _config(self) -> dict[str, Any]:
         return super()._config() | {"reservoir": self.reservoir, "readout": self.readout}
 
-    def _prepare_load(self, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
-        self._checked_class_weight(settings.get("class_weight"))
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        match_saved_readout(self, state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

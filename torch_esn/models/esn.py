@@ -1,8 +1,13 @@
-"""The echo state network."""
+"""The echo state network.
 
-from collections.abc import Callable, Sequence
+A *signal* is the standardised input, followed, in a model that feeds back, by the standardised previous
+output. The state is the reservoir's, followed by that previous output.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -10,19 +15,36 @@ from torch import Tensor
 
 import torch_esn_kernels as kernels
 from torch_esn import _checks
-from torch_esn._component import placement, restored_on_error
+from torch_esn._component import Rules, placement, setting_of
+from torch_esn._ranks import Ranks
 from torch_esn._warning import warn
-from torch_esn.data.batch import Batch, Chunk, Plan, Step
-from torch_esn.data.source import Source, is_loader
-from torch_esn.models import fitting
-from torch_esn.models.network import OUTPUT_ACTIVATIONS, EchoNetwork
-from torch_esn.models.ranks import Ranks
-from torch_esn.readouts import Accumulator, GramAccumulator, OnlineReadout, Ridge
-from torch_esn.reservoirs.training import TrainingRun
+from torch_esn.data.arrays import Data
+from torch_esn.data.batch import Batch, Chunk, Plan, Sweep
+from torch_esn.data.reader import Reader
+from torch_esn.data.source import Source
+from torch_esn.models import calibration, closed_loop, fitting, plausibility
+from torch_esn.models.attachment import build_readout, checked_reservoir, match_saved_readout
+from torch_esn.models.checkpoint import checkpoint_for
+from torch_esn.models.learner import ToStandardize, starting_experience
+from torch_esn.models.model import Model, joined
+from torch_esn.models.progress import Progress
+from torch_esn.models.standardizer import Standardizer
+from torch_esn.readouts import Accumulator, GramAccumulator, OnlineReadout
+from torch_esn.readouts.validation import PenalisedReadout
+from torch_esn.reservoirs import Layer, Reservoir
+from torch_esn.reservoirs.layer import Run, at_steps, without_padding
+from torch_esn.reservoirs.training import Noise, TrainingRun, evaluating
 from torch_esn.storage.files import PathLike
 
+# Each output activation's inverse and open range.
+OUTPUT_ACTIVATIONS: dict[str, tuple[Callable[[Tensor], Tensor], tuple[float, float] | None]] = {
+    "identity": (lambda y: y, None),
+    "tanh": (torch.atanh, (-1.0, 1.0)),
+    "sigmoid": (torch.logit, (0.0, 1.0)),
+}
 
-class ESN(EchoNetwork):
+
+class ESN(Model):
     """A reservoir and a readout that is fitted in closed form, on data of any length.
 
         y[t] = g(W_out [u[t]; x[t]] + b)
@@ -34,8 +56,8 @@ class ESN(EchoNetwork):
         alpha: The ridge penalty; "auto" chooses it from the training statistics.
         include_input: Whether the readout sees the input beside the reservoir.
         squares: Whether it also sees the square of every feature (Jaeger 2003).
-        normalize: Whether to standardise each input and feedback channel by the training data. Outputs
-            stay in the target's units.
+        normalize: Whether to standardise each input and feedback channel by the training data, as
+            weighted by `sample_weight`. Outputs stay in the target's units.
         include_output: Whether the readout sees the previous output.
         output_activation: The g above: "identity", "tanh" or "sigmoid". It is trained through its inverse.
         teacher_noise: Uniform noise of ± this size while training, on the fed-back signal, or on the
@@ -47,20 +69,90 @@ class ESN(EchoNetwork):
     Attributes:
         reservoir: The layer.
         readout: The readout.
+
+    Examples:
+        >>> series = torch.sin(torch.arange(620) / 5)[:, None]
+        >>> model = ESN(Reservoir(1, 100, input_scaling=0.1, seed=0), 1, alpha=1e-6)
+        >>> model = model.fit(*forecast_pairs(series[:600]), washout=100)
+        >>> torch.allclose(model.forecast(series[:600], steps=20), series[600:], atol=0.01)
+        True
     """
 
-    _training_run: TrainingRun | None = None
-    _was_reset = False
+    alpha = setting_of("readout", "alpha")
+    solver = setting_of("readout", "solver")
+    batch_first = setting_of("reservoir", "batch_first")
+
+    _fixed = ("output_size", "include_input", "include_output", "squares")
+    _adopted = ("output_activation", "teacher_noise", "seed", "_experience")
+    _rules: ClassVar[Rules] = Model._rules | {
+        "output_activation": _checks.one_of(OUTPUT_ACTIVATIONS),
+        "teacher_noise": _checks.not_negative,
+    }
+
+    def __init__(
+        self,
+        reservoir: Layer,
+        output_size: int,
+        *,
+        alpha: Any = "auto",
+        include_input: bool = True,
+        squares: bool = False,
+        normalize: bool = False,
+        include_output: bool = False,
+        output_activation: str = "identity",
+        teacher_noise: float = 0.0,
+        solver: str = "cholesky",
+        readout: Any = None,
+    ) -> None:
+        reservoir, output_size = checked_reservoir(reservoir), _checks.integer("output_size", output_size)
+        if reservoir.feedback_size not in (0, output_size):
+            raise ValueError(
+                f"output_size must be the reservoir's feedback_size, {reservoir.feedback_size}, "
+                f"got {output_size}"
+            )
+        self.include_input = _checks.flag("include_input", include_input)
+        self.include_output = _checks.flag("include_output", include_output)
+        self.feeds_back = self.include_output or reservoir.feedback_size > 0
+        fed_back = output_size * self.feeds_back
+        super().__init__(
+            reservoir.input_size,
+            output_size,
+            reservoir.state_size + fed_back,
+            batch_first=reservoir.batch_first,
+        )
+        self.causal = reservoir.causal
+        if self.feeds_back:
+            self._require_causal("feed back its output")
+        self.squares = _checks.flag("squares", squares)
+        self.output_activation, self.teacher_noise = output_activation, teacher_noise
+        seeds = [module.seed for module in reservoir.modules() if isinstance(module, Reservoir)]
+        self.seed = seeds[0] + 1 if seeds else _checks.seed(None) if teacher_noise else 0
+
+        device, dtype = placement(reservoir)
+        self._layout = [self.input_size * self.include_input, None, output_size * self.include_output]
+        self.standardizer = Standardizer(self.input_size + fed_back, normalize, device, dtype)
+        self.reservoir = reservoir
+        self.readout = build_readout(
+            readout, reservoir, self._layout * (1 + self.squares), output_size, alpha, solver
+        )
+        if isinstance(self.readout, OnlineReadout) and self.include_output:
+            end = self.readout.in_features // (1 + self.squares)
+            self.readout.feedback_columns = slice(end - output_size, end)
+        self._noise = Noise(device)
+
+    @property
+    def fitted(self) -> bool:
+        return self.readout.fitted
 
     def fit(
         self,
-        input: Any = None,
-        target: Any = None,
+        input: Data = None,
+        target: Data = None,
         *,
-        washout: Any = 0,
-        lengths: Any = None,
-        sample_weight: Any = None,
-        teacher: Any = None,
+        washout: Data = 0,
+        lengths: Data = None,
+        sample_weight: Data = None,
+        teacher: Data = None,
         continuous: bool = False,
         chunk_size: int | None = None,
         progress: bool | None = None,
@@ -71,15 +163,15 @@ class ESN(EchoNetwork):
         """Fit the readout afresh, chunk by chunk. An error or Ctrl-C leaves the model as it was.
 
         Args:
-            input: Tensors, NumPy arrays, pandas objects or a list of sequences; None for a generator.
+            input: Tensors, arrays, frames or a list of sequences; None for a generator.
                 Or, with no `target`, a loader: any iterable of `(input, target[, lengths[, sample_weight]])`.
             target: What to output at each step.
             washout: First steps to leave out while the reservoir forgets its start; one, or one per sequence.
             lengths: The steps in each sequence of a padded batch.
             sample_weight: One per step, or per step and output. A target of weight 0 may be NaN.
             teacher: What to feed back, if not the target.
-            continuous: Whether a loader's items are successive stretches of the same sequences, so that
-                the state carries over and the washout is spent once.
+            continuous: Whether the items of a loader or a list are successive stretches of the same
+                sequences, so that the state carries over and the washout is spent once.
             chunk_size: Steps in memory at a time, over all sequences.
             progress: Whether to draw a progress bar; by default only for a long fit on a terminal.
             distributed: True, or a process group, if every rank of `torch.distributed` makes this call with
@@ -88,10 +180,9 @@ class ESN(EchoNetwork):
                 deleted when the fit is done.
             checkpoint_every: Seconds between saves; by default 300.
         """
-
-        def open_source(ranks: Ranks) -> Source:
-            return Source(
-                self._read,
+        with Ranks(distributed, placement(self.readout)[0]) as ranks:
+            source = Source(
+                self._reader(starting_experience(self)),
                 input,
                 target,
                 washout=washout,
@@ -101,116 +192,100 @@ class ESN(EchoNetwork):
                 continuous=continuous,
                 share=ranks.joined,
             )
-
-        self._training_run = fitting.fit(
-            self, open_source, chunk_size, progress, distributed, checkpoint, checkpoint_every
-        )
-        self._was_reset = False
+            saver = checkpoint_for(checkpoint, checkpoint_every, self, source, chunk_size, ranks)
+            fitting.fit(
+                self, source, self._plan(chunk_size), ranks, Progress(progress, source, ranks.rank), saver
+            )
+        plausibility.check_fit(self)
         return self
 
     def accumulate(
         self,
-        input: Any,
-        target: Any,
+        input: Data,
+        target: Data,
         state: Tensor | None = None,
         *,
-        washout: Any = 0,
-        lengths: Any = None,
-        sample_weight: Any = None,
-        teacher: Any = None,
+        washout: Data = 0,
+        lengths: Data = None,
+        sample_weight: Data = None,
+        teacher: Data = None,
         chunk_size: int | None = None,
     ) -> Tensor:
         """Add data to what `solve` will fit, and return the state from which its next stretch continues.
 
         The arguments are those of `fit`. With `normalize`, the first call sets the scaling, unless
-        `calibrate` or a fit has.
+        `calibrate` or a fit has. What is added so is saved with the model.
         """
-        batch = self._read(input, target, lengths, sample_weight, teacher, washout).require_rows()
-        if (
-            isinstance(self.readout, Ridge)
-            and self.readout.statistics.empty
-            and not self._was_reset
-            and self.readout.alpha_ is not None
-        ):
-            warn(
-                "this model was loaded without its statistics, so solve() will fit the new data alone. Call "
-                "reset() first if you mean that, or save with readout.keep_statistics = True"
-            )
-        state = self._train(batch, self._learning_step(batch), state, self._plan(chunk_size))
-        self._was_reset = False
-        return state
+        reader = self._reader(self._experience)
+        batch = reader.pairs(input, target, lengths, sample_weight, teacher, washout).require_rows()
+        with self._continuing(batch, reader, state, chunk_size) as (this_pass, sweep):
+            final = this_pass.learn(batch, sweep.first)
+        return final[0] if batch.input.layout == "single" else final
 
     def solve(self, alpha: Any = None) -> Self:
         """Set the readout from all data so far. Another `alpha` needs no second pass."""
-        with fitting.undone_on_error(self, fresh=False):
+        with fitting.transaction(self, fresh=False):
             self.readout.solve(alpha)
-        self._current_run().warn_if_saturated()
+        plausibility.check_fit(self)
         return self
 
     def reset(self) -> None:
-        """Forget the accumulated data, but not the scaling or the solved weights."""
-        self.readout.reset()
-        self._training_run, self._was_reset = None, True
+        """Forget the accumulated data, but not the scaling or the learned weights, whatever the readout."""
+        if isinstance(self.readout, OnlineReadout):
+            self.readout.reset(keep_weights=True)
+        else:
+            self.readout.reset()
+        self._experience = replace(self._experience, leads=None, run=TrainingRun(), largest_state=None)
 
-    def calibrate(self, input: Any, target: Any = None, *, lengths: Any = None) -> Self:
+    def calibrate(
+        self, input: Data, target: Data = None, *, lengths: Data = None, sample_weight: Data = None
+    ) -> Self:
         """Fix the scaling of `normalize` from data or a loader, for this and all later fits.
 
         Do so before `accumulate`, or a fit from a one-shot iterator, which see only the start of the data.
         A model with feedback needs the `target` too.
         """
-        if not self.standardizer.enabled or self.fitted:
-            raise ValueError("calibrate needs a model with normalize=True that is not fitted yet")
-        if target is None and not self.feeds_back and not is_loader(input):
-            batches: Any = [Batch.of(self, input, lengths=lengths)]
-        else:
-            batches = Source(self._read, input, target, lengths=lengths)
-        with restored_on_error(self.standardizer):
-            self.standardizer.calibrate(fitting.signal_moments(self, batches, self._plan()), "pinned")
+        calibration.pin(self, input, target, lengths, sample_weight, needs_target=self.feeds_back)
+        if self.readout._by_hand:
+            warn("calibrate discards the data accumulated so far, which was scaled otherwise: add it again")
         self.reset()
         return self
 
     def statistics(
         self,
-        input: Any,
-        target: Any,
+        input: Data,
+        target: Data,
         *,
         folds: int | None = None,
-        washout: Any = 0,
-        lengths: Any = None,
-        sample_weight: Any = None,
+        washout: Data = 0,
+        lengths: Data = None,
+        sample_weight: Data = None,
     ) -> Any:
         """The accumulated features and targets of some data, for `Ridge.validate` and `Ridge.cross_validate`.
 
         With `folds`, a list of that many, each of a contiguous block of the steps. The readout is not
-        touched. The other arguments are those of `accumulate`.
+        touched. Held-out rows are scored without noise, as `predict` sees them; folds keep it for fitting.
+        The other arguments are those of `accumulate`.
         """
-        batch = self._read(input, target, lengths, sample_weight, None, washout).require_rows()
+        reader = self._reader(self._experience)
+        batch = reader.pairs(input, target, lengths, sample_weight, None, washout).require_rows()
         count, total = 1 if folds is None else _checks.integer("folds", folds, 2), int(batch.counts.sum())
         if count > total:
             raise ValueError(f"folds must be at most the {total} steps after the washout, got {count}")
-        blocks = [self._new_statistics() for _ in range(count)]
-        self._gather(batch, blocks)
-        return blocks[0] if folds is None else blocks
-
-    def _gather(self, batch: Batch, blocks: Sequence[Accumulator]) -> None:
-        """Share a batch's rows out among accumulators, in contiguous blocks of equal size."""
-        count, total = len(blocks), batch.counts.sum()
-        first_rows = np.cumsum(batch.counts) - batch.counts - batch.washout
-
-        def step(chunk: Chunk, state: Tensor | None) -> Tensor:
-            features, state = self._chunk_features(chunk, state)
-            rows = first_rows[chunk.group, None] + chunk.start + np.arange(features.shape[1])
-            fold = np.where(chunk.counted, rows * count // total, -1)
-            for index in np.unique(fold[chunk.counted]):
-                self._hand_over(blocks[index].update, replace(chunk, counted=fold == index), features)
-            return state
-
-        self._train(batch, step, None, self._plan())
+        if folds is None:
+            return self._gather(batch, reader, [self._new_statistics()], noisy=False)[0]
+        draws = self._experience.run.draws
+        blocks = self._gather(batch, reader, [self._new_statistics() for _ in range(count)], noisy=True)
+        if self._experience.run.draws > draws:
+            quiet = self._gather(batch, reader, [self._new_statistics() for _ in blocks], noisy=False)
+            for block, twin in zip(blocks, quiet, strict=True):
+                vars(block)["_without_noise"] = twin
+        return blocks
 
     def adapt(
         self,
-        input: Any,
-        target: Any,
+        input: Data,
+        target: Data,
         state: Tensor | None = None,
         *,
         washout: int = 0,
@@ -237,74 +312,203 @@ class ESN(EchoNetwork):
         self._require_causal("adapt to a stream")
         if not _checks.flag("teacher_forcing", teacher_forcing) and not self.feeds_back:
             raise ValueError("teacher_forcing=False needs a model that feeds back its output")
-        batch, plan = self._read(input, target, washout=washout).require_rows(), self._plan()
+        reader = self._reader(self._experience)
+        batch = reader.pairs(input, target, washout=washout).require_rows()
         if len(batch.input) != 1:
             raise ValueError(f"input must be one stream, got {len(batch.input)} sequences")
-        outputs = batch.input.blank(self.output_size, plan.dtype, plan.device)
-        activate = kernels.ACTIVATIONS[self.output_activation]
-
-        def step(chunk: Chunk, state: Tensor | None) -> Tensor:
-            wanted, skipped = self._before_activation(chunk)[0], int((~chunk.counted).sum())
-
-            def emit(features: Tensor, first: int) -> Tensor:
-                waiting = min(max(skipped - first, 0), len(features))
-                parts = [readout(features[:waiting])] if waiting else []
-                if waiting < len(features):
-                    parts.append(
-                        readout.adapt(features[waiting:], wanted[first + waiting : first + len(features)])
+        device, dtype = placement(self)
+        outputs = batch.input.blank(self.output_size, dtype, device)
+        with self._continuing(batch, reader, state) as (this_pass, sweep):
+            for chunk in this_pass.chunks(sweep):
+                emit = closed_loop.learning_emitter(self, readout, chunk)
+                state = self._or_zeros(sweep.state, chunk)
+                if teacher_forcing:
+                    features, sweep.state = self._harvest(chunk.signal, state, chunk.lengths, this_pass.run)
+                    output = emit(features[0], 0)[None]
+                else:
+                    output, sweep.state = closed_loop.stepwise(
+                        self, chunk.input, state, None, emit, this_pass.run
                     )
-                return activate(torch.cat(parts).to(plan.dtype))
+                outputs.write(chunk.group, chunk.start, output)
+        plausibility.check_fit(self)
+        return outputs.unwrap(), sweep.final[0] if batch.input.layout == "single" else sweep.final
 
-            if teacher_forcing:
-                features, state = self._chunk_features(chunk, state)
-                output = emit(features[0], 0)[None]
-            else:
-                output, state = self._run_stepwise(chunk.input, self._or_zeros(state, chunk), None, emit)
-            outputs.write(chunk.group, chunk.start, output)
-            return state
+    def features(
+        self, input: Data, state: Tensor | None = None, *, lengths: Data = None, teacher: Data = None
+    ) -> tuple[Any, Tensor]:
+        """What the readout sees, and the final state; called as `forward` is, and differentiable.
 
-        state = self._train(batch, step, state, plan)
-        self._current_run().warn_if_saturated()
-        return outputs.unwrap(), state
+        Features are [input; reservoir output; previous output], as far as included, then their squares.
+        A model with feedback needs a `teacher`.
+        """
+        if teacher is not None:
+            self._require_feedback()
+        elif self.feeds_back:
+            raise ValueError("teacher is needed: the features of a model with feedback depend on its outputs")
+        known = input if teacher is None else joined(input, teacher)
+        return self._call(self._padded_features, known, state, lengths, self.standardizer.channels)
 
-    def _train(self, batch: Batch, step: Step, state: Tensor | None, plan: Plan) -> Tensor:
-        """Sweep one batch outside `fit`, all or nothing, with the state in the caller's layout."""
-        single = batch.input.layout == "single"
-        state = self._given_state(state, None if single else len(batch.input), plan)
-        run = self._current_run().copy()
-        with fitting.undone_on_error(self, fresh=False):
-            if self.standardizer.enabled and self.standardizer.calibration == "none":
-                self.standardizer.calibrate(fitting.signal_moments(self, [batch], plan), "fit", partial=True)
-            final = fitting.train_on(self, batch, plan, run, step, state)
-        self._training_run = run
-        return final[0] if single else final
+    def run(self, input: Tensor, state: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
+        if not self.feeds_back:
+            return self._run_taught(input, state, lengths)
+        return closed_loop.with_feedback(self, input, state, lengths)
 
-    def _new_statistics(self) -> Accumulator:
-        if isinstance(self.readout, Ridge):
-            return self.readout.new_statistics()
-        return GramAccumulator(self.readout.in_features, self.output_size, device=placement(self)[0])
+    # From signals to features and outputs.
 
-    def _current_run(self) -> TrainingRun:
-        return self._training_run or TrainingRun()
+    def _harvest(
+        self, known: Tensor, state: Tensor, lengths: Tensor | None, run: TrainingRun | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Features and state for `known`: the inputs, and each step's true output if the model feeds back.
 
-    def _signal(self, chunk: Chunk) -> Tensor:
-        return chunk.input if chunk.teacher is None else torch.cat([chunk.input, chunk.teacher], 2)
+        The noise is that of `run`, or else what the modules give in training mode.
+        """
+        signal = self.standardizer(known)
+        if not self.feeds_back:
+            return self._expand(self._disturbed(signal, run), state, lengths, run)
+        inner, previous = state.split([self.reservoir.state_size, self.output_size], 1)
+        outputs = torch.cat([previous[:, None], signal[..., self.input_size :]], 1)
+        signal = torch.cat([signal[..., : self.input_size], self._disturbed(outputs[:, :-1], run)], 2)
+        features, inner = self._expand(signal, inner, lengths, run)
+        latest = outputs[:, -1] if lengths is None else at_steps(outputs, lengths[:, None])[:, 0]
+        return features, torch.cat([inner, latest], 1)
 
-    def _chunk_features(self, chunk: Chunk, state: Tensor | None) -> tuple[Tensor, Tensor]:
-        return self._harvest(self._signal(chunk), self._or_zeros(state, chunk), chunk.lengths)
+    def _expand(
+        self, signal: Tensor, inner: Tensor, lengths: Tensor | None, run: TrainingRun | None
+    ) -> tuple[Tensor, Tensor]:
+        """Features and the reservoir's state for a signal."""
+        call = (
+            signal[..., : self.input_size + self.reservoir.feedback_size],
+            inner if self.causal else None,
+            lengths,
+        )
+        states, inner = self.reservoir._nested(*call) if run is None else run.drive(self.reservoir, *call)
+        return self._joined_features(signal, states), inner
+
+    def _joined_features(self, signal: Tensor, states: Tensor) -> Tensor:
+        input = signal[..., : self.input_size] if self.feeds_back else signal
+        blocks = [input] if self.include_input and self.input_size else []
+        blocks += [states, signal[..., self.input_size :]] if self.include_output else [states]
+        blocks += [block.square() for block in blocks if self.squares]
+        return torch.cat(blocks, -1) if len(blocks) > 1 else states
+
+    def _disturbed(self, teacher: Tensor, run: TrainingRun | None) -> Tensor:
+        noise = (run or self._noise).draw(self.teacher_noise, self.seed, teacher, teacher.shape[-1])
+        return teacher if noise is None else teacher + noise.to(teacher.dtype)
+
+    def _emit(self, features: Tensor) -> Tensor:
+        return kernels.ACTIVATIONS[self.output_activation](self.readout(features))
+
+    def _padded_features(self, known: Tensor, state: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
+        features, state = self._harvest(known, state, lengths)
+        return without_padding(features, lengths), state
+
+    def _run_taught(self, signal: Tensor, state: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
+        features, state = self._harvest(signal, state, lengths)
+        return without_padding(self._emit(features), lengths), state
+
+    def _run_looped(self, supplied: Tensor, looped: dict[int, int], state: Tensor) -> Tensor:
+        if not closed_loop.fuses(self):
+            return super()._run_looped(supplied, looped, state)
+        return closed_loop.fused(self, self.standardizer(supplied), looped, state)[0]
+
+    def _call(self, run: Run, input: Data, state: Any, lengths: Data, channels: int) -> tuple[Any, Tensor]:
+        plain = not torch.compiler.is_compiling() and lengths is None and run == self.run
+        return (plain and self._step(input, state)) or super()._call(run, input, state, lengths, channels)
+
+    def _step(self, input: Data, state: Any) -> tuple[Tensor, Tensor] | None:
+        """One step of a stream, leaving the checks to the reservoir; None for any other call."""
+        modules: dict[str, Any] = self._modules  # quicker than attributes
+        reservoir, standardizer = modules["reservoir"], modules["standardizer"]
+        if self.feeds_back or not (closed_loop.reservoir_fuses(self) and reservoir.batch_first):
+            return None
+        if type(input) is not Tensor or input.shape[-2:] != (1, self.input_size):
+            return None
+        if type(state) is not Tensor or input.dtype != state.dtype or not (input.is_cpu and state.is_cpu):
+            return None
+        if input.dtype != standardizer._buffers["mean"].dtype:
+            return None
+        signal = standardizer(input) if standardizer.enabled else input
+        states, state = reservoir(signal, state)
+        return self._emit(self._joined_features(signal, states)), state
+
+    # Learning.
+
+    def _learn(self, chunk: Chunk, state: Tensor | None, run: TrainingRun) -> Tensor:
+        features, state = self._harvest(chunk.signal, self._or_zeros(state, chunk), chunk.lengths, run)
+        if chunk.counted.any():
+            self.readout.accumulate(*self._rows(chunk, features))
+        return state
+
+    def _rows(self, chunk: Chunk, features: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The features, targets and weights of the steps that count."""
+        return chunk.rows(features), chunk.rows(self._before_activation(chunk)), chunk.row_weights()
 
     def _before_activation(self, chunk: Chunk) -> Tensor:
         assert chunk.target is not None
         return OUTPUT_ACTIVATIONS[self.output_activation][0](chunk.target)
 
-    def _hand_over(self, learn: Callable[..., Any], chunk: Chunk, features: Tensor) -> None:
-        if chunk.counted.any():
-            learn(chunk.rows(features), chunk.rows(self._before_activation(chunk)), chunk.row_weights())
+    def _to_standardize(self, chunk: Chunk) -> ToStandardize:
+        return [(self.standardizer, chunk.signal, chunk.step_weights())]
 
-    def _learning_step(self, batch: Batch) -> Step:
-        def step(chunk: Chunk, state: Tensor | None) -> Tensor:
-            features, state = self._chunk_features(chunk, state)
-            self._hand_over(self.readout.accumulate, chunk, features)
-            return state
+    @contextmanager
+    def _continuing(
+        self, batch: Batch, reader: Reader, state: Tensor | None, chunk_size: int | None = None
+    ) -> Iterator[tuple[fitting.Pass, Sweep]]:
+        """A pass over one batch outside `fit`, all or nothing, from a state in the caller's layout."""
+        plan, seen = self._plan(chunk_size), self._experience.copy()
+        seen.input_names, seen.target_names = reader.input_names, reader.target_names
+        state = self._given_state(state, None if batch.input.layout == "single" else len(batch.input), plan)
+        this_pass = fitting.Pass(self, plan, seen)
+        with fitting.transaction(self, fresh=False), evaluating(self.reservoir):
+            if self.standardizer.enabled and self.standardizer.calibration == "none":
+                calibration.calibrate(self, [(None, batch)], plan, partial=True)
+            yield this_pass, Sweep(batch, plan, state, keep_state=True, watch=this_pass.watch)
+            this_pass.watch.read()
+        self._experience = seen
 
-        return step
+    def _gather(
+        self, batch: Batch, reader: Reader, blocks: list[Accumulator], noisy: bool
+    ) -> list[Accumulator]:
+        """Share a batch's rows out among accumulators, in contiguous blocks of equal size."""
+        count, total, before = len(blocks), batch.counts.sum(), self._experience
+        first_rows = np.cumsum(batch.counts) - batch.counts - batch.washout
+        with self._continuing(batch, reader, None) as (this_pass, sweep), evaluating(self):
+            for chunk in this_pass.chunks(sweep):
+                state, run = self._or_zeros(sweep.state, chunk), this_pass.run if noisy else None
+                features, sweep.state = self._harvest(chunk.signal, state, chunk.lengths, run)
+                rows = first_rows[chunk.group, None] + chunk.start + np.arange(features.shape[1])
+                fold = np.where(chunk.counted, rows * count // total, -1)
+                for index in np.unique(fold[chunk.counted]):
+                    blocks[index].update(*self._rows(replace(chunk, counted=fold == index), features))
+        if not noisy and before.inputs is not None:  # Rows that are held out teach the model nothing.
+            self._experience = before
+        return blocks
+
+    def _new_statistics(self) -> Accumulator:
+        if isinstance(self.readout, PenalisedReadout):
+            return self.readout.new_statistics()
+        return GramAccumulator(self.readout.in_features, self.output_size, device=placement(self)[0])
+
+    def _plan(self, chunk_size: int | None = None) -> Plan:
+        device, dtype = placement(self)
+        plausibility.check_precision(dtype)
+        width, limits = (
+            max(self.readout.in_features, self.state_size),
+            OUTPUT_ACTIVATIONS[self.output_activation][1],
+        )
+        return Plan.of(device, dtype, width, chunk_size, whole=not self.causal, target_range=limits)
+
+    def extra_repr(self) -> str:
+        shown = ("include_input", "include_output", "squares", "output_activation", "teacher_noise")
+        return ", ".join(
+            f"{name}={getattr(self, name)!r}" for name in shown if getattr(self, name) not in (0, "identity")
+        )
+
+    def _config(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in (*self._fixed, "reservoir", "readout")}
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        match_saved_readout(self, state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

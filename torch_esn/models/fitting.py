@@ -1,191 +1,165 @@
-"""The fit that reservoir models share: batches → chunks → features → readout → solve."""
+"""The fit of a reservoir model: batches → chunks → features → readout → solve."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import dataclass, field
 
-import torch
 from torch import Tensor
 
-from torch_esn._component import placement, restored_on_error
-from torch_esn.data.batch import Batch, Chunk, Plan, Step, sweep
+from torch_esn._ranks import Ranks
+from torch_esn._rollback import undone_on_error
+from torch_esn._warning import warn
+from torch_esn.data.batch import Batch, Chunk, Plan, Sweep
 from torch_esn.data.digest import Digest
-from torch_esn.data.source import Source, in_item
+from torch_esn.data.items import blaming
+from torch_esn.data.source import Batches, Source
 from torch_esn.data.transfer import ValueWatch
-from torch_esn.models.checkpoint import Checkpoint
-from torch_esn.models.learner import Learner, fingerprint_of
+from torch_esn.models.calibration import calibrate
+from torch_esn.models.checkpoint import NoCheckpoint
+from torch_esn.models.experience import Experience
+from torch_esn.models.learner import ReservoirLearner, fingerprint_of
 from torch_esn.models.model import DivergenceError
 from torch_esn.models.progress import Progress
-from torch_esn.models.ranks import Ranks
-from torch_esn.models.standardizer import merged_moments
 from torch_esn.readouts import NonFiniteError, Readout
-from torch_esn.reservoirs.training import TrainingRun, evaluating
+from torch_esn.reservoirs.training import evaluating
 from torch_esn.storage import fingerprint
 
 
 def fit(
-    model: Learner,
-    open_source: Callable[[Ranks], Source],
-    chunk_size: int | None,
-    progress: bool | None,
-    distributed: Any,
-    checkpoint: Any,
-    checkpoint_every: float | None,
-) -> TrainingRun:
+    model: ReservoirLearner,
+    source: Source,
+    plan: Plan,
+    ranks: Ranks,
+    progress: Progress,
+    checkpoint: NoCheckpoint,
+) -> None:
     """Fit afresh. On any error the model is left as it was, on every rank."""
-    with Ranks(distributed, placement(model.readout)[0]) as ranks:
-        _require_alike(model, ranks)
-        source, plan = open_source(ranks), model._plan(chunk_size)
-        if source.continuous and plan.whole:
-            raise ValueError(
-                "continuous must be False with a Bidirectional layer, which needs each sequence whole"
-            )
-        saver = None
-        if checkpoint is not None:
-            saver = Checkpoint(checkpoint, checkpoint_every, model, source, chunk_size, ranks)
-        elif checkpoint_every is not None:
-            raise ValueError(f"checkpoint_every={checkpoint_every!r} needs a checkpoint path, got None")
-        with undone_on_error(model, fresh=True):
-            run = _Fit(model, source, plan, ranks, Progress(progress, source, ranks.rank), saver).complete()
-            ranks.meet()
-        if saver is not None:
-            saver.remove()
-    run.warn_if_saturated()
-    return run
-
-
-class _Fit:
-    """The passes of one fit over its source."""
-
-    def __init__(
-        self,
-        model: Learner,
-        source: Source,
-        plan: Plan,
-        ranks: Ranks,
-        progress: Progress,
-        checkpoint: Checkpoint | None,
-    ) -> None:
-        self.model, self.source, self.plan = model, source, plan
-        self.ranks, self.progress, self.checkpoint = ranks, progress, checkpoint
-        self.batches: Iterable[Batch] = source
-        self.digest = Digest()
-        self.digesting = ranks.joined or checkpoint is not None
-
-    def complete(self) -> TrainingRun:
-        readout, standardizer = self.model.readout, self.model.standardizer
-        if standardizer.enabled and standardizer.calibration != "pinned":
-            self._calibrate()
-        if self.checkpoint is not None:
-            self.plan = self.checkpoint.resume(self.plan)
-        passes = 0 if self.checkpoint is None else self.checkpoint.passes
+    _require_alike(model, ranks)
+    if source.continuous and plan.whole:
+        raise ValueError(
+            "continuous must be False with a Bidirectional layer, which needs each sequence whole"
+        )
+    with transaction(model, fresh=True):
+        batches: Batches = source
+        if model.standardizer.enabled and model.standardizer.calibration != "pinned":
+            sample, batches = source.sample()
+            calibrate(model, sample, plan, partial=not source.repeatable, ranks=ranks, progress=progress)
+        plan = checkpoint.resume(plan)
         while True:
-            with self.progress.bar(f"fit, pass {passes + 1}" if passes else "fit"):
-                run = self._one_pass()
-            self.ranks.together(readout.all_reduce)
-            readout.solve()
-            if not readout.wants_another_pass:
-                return run
-            if not self.source.repeatable:
+            this_pass = Pass(model, plan, Experience(), ranks, progress, checkpoint)
+            experience = this_pass.over(source, batches)
+            ranks.together(model.readout.all_reduce)
+            model.readout.solve()
+            if not model.readout.wants_another_pass:
+                break
+            if not source.repeatable:
                 raise ValueError(
                     "this readout reads the data many times: pass a loader, not a one-shot iterator"
                 )
-            passes += 1
+        ranks.meet()
+    model._experience = experience
+    checkpoint.remove()
 
-    def _calibrate(self) -> None:
-        sample, self.batches = self.source.sample()
-        with self.progress.bar("normalize"):
-            moments = signal_moments(self.model, self._announced(sample), self.plan, self._notice)
-        if self.ranks.joined:
-            shares = map(moments.new_tensor, self.ranks.gather(moments.tolist()))
-            moments = functools.reduce(merged_moments, shares)
-        self.model.standardizer.calibrate(moments, "fit", partial=not self.source.repeatable)
 
-    def _one_pass(self) -> TrainingRun:
-        run, watch, self.digest = TrainingRun(stream=self.ranks.rank), ValueWatch(), Digest()
-        if self.checkpoint is not None:
-            self.checkpoint.begin_pass(run, watch, self.digest)
-        state, rows, steps = None, 0, 0
-        for index, batch in enumerate(self._announced(self.batches)):
-            options = {"watch": watch, "keep_state": self.source.continuous}
-            try:
-                state = train_on(self.model, batch, self.plan, run, self._step(batch), state, **options)
-            except ValueError as error:
-                if self.source.loader is None or isinstance(error, NonFiniteError):
-                    raise
-                raise in_item(error, index) from error
-            rows, steps = rows + int(batch.counts.sum()), steps + int(batch.input.lengths.sum())
-        watch.read()
-        if self.checkpoint is not None:
-            self.checkpoint.end_pass()
-        self._require_data(*zip(*self.ranks.gather([steps, rows, str(self.digest)]), strict=True))
-        return run
+@dataclass
+class Pass:
+    """One reading of the data. Outside a whole fit there is no other rank, no bar and no checkpoint."""
 
-    def _step(self, batch: Batch) -> Step:
-        learn = self.model._learning_step(batch)
-        if self.checkpoint is not None:
-            learn = self.checkpoint.guarded(learn, batch)
-        if self.digesting:
-            self.digest.add_batch(batch)
+    model: ReservoirLearner
+    plan: Plan
+    experience: Experience
+    ranks: Ranks = field(default_factory=Ranks)
+    progress: Progress = field(default_factory=Progress)
+    checkpoint: NoCheckpoint = field(default_factory=NoCheckpoint)
 
-        def step(chunk: Chunk, state: Tensor | None) -> Tensor:
-            if self.digesting:
-                self.digest.add_chunk(chunk)
-            state = learn(chunk, state)
-            self._notice(chunk)
-            return state
+    def __post_init__(self) -> None:
+        self.run, self.watch = self.experience.run, ValueWatch()
+        self.digest = Digest(self.plan.dtype, needed=self.ranks.joined or self.checkpoint.saves)
 
-        return step
+    def over(self, source: Source, batches: Batches) -> Experience:
+        """Learn from all of a source, and give what every rank has seen of it."""
+        self.run.stream, state, counts = self.ranks.rank, None, _Counts()
+        self.checkpoint.begin_pass(self.run, self.watch, self.digest)
+        with self.progress.bar(
+            f"fit, pass {self.checkpoint.passes + 1}" if self.checkpoint.passes else "fit"
+        ):
+            for place, batch in batches:
+                with blaming(place):
+                    state = self.learn(batch, state, keep_state=source.continuous)
+                counts.add(batch)
+        self.watch.read()
+        self.checkpoint.end_pass()
+        self.experience.input_names = source.reader.input_names
+        self.experience.target_names = source.reader.target_names
+        return self._of_all_ranks(source, counts)
 
-    def _announced(self, batches: Iterable[Batch]) -> Iterator[Batch]:
-        for batch in batches:
-            self.progress.add_batch(batch)
-            yield batch
+    def learn(self, batch: Batch, state: Tensor | None, keep_state: bool = True) -> Tensor:
+        """Hand a batch's rows to the readout, and give the states after it if they are to be kept."""
+        sweep = Sweep(batch, self.plan, state, keep_state=keep_state, watch=self.watch)
+        with evaluating(self.model.reservoir):
+            for chunk in self.chunks(sweep):
+                sweep.state = self.model._learn(chunk, sweep.state, self.run)
+        return sweep.final
 
-    def _notice(self, chunk: Chunk) -> None:
-        self.progress.add_chunk(chunk)
-        self.ranks.keep_in_touch()
+    def chunks(self, sweep: Sweep) -> Iterator[Chunk]:
+        """A sweep's chunks, but for those that a checkpoint has covered. All of them are put on record."""
+        for record in (self.experience, self.digest, self.progress):
+            record.add_batch(sweep.batch)
+        for chunk in sweep:
+            self.digest.add_chunk(chunk)
+            if self.checkpoint.covers(chunk):
+                sweep.state = self.checkpoint.state_after(chunk)
+            else:
+                yield chunk
+                self.checkpoint.keep(chunk, sweep.state)
+            self.experience.add_chunk(chunk, sweep.state)
+            self.progress.add_chunk(chunk)
+            self.ranks.keep_in_touch()
 
-    def _require_data(self, steps: tuple[int, ...], rows: tuple[int, ...], digests: tuple[str, ...]) -> None:
-        """Judge a pass by what each rank has read."""
+    def _of_all_ranks(self, source: Source, counts: "_Counts") -> Experience:
+        """Refuse a pass that had no use, and join the ranks' experience."""
+        seen = self.experience.as_json if self.ranks.joined else None
+        own = [counts.steps, counts.rows, str(self.digest), seen]
+        steps, rows, digests, shares = zip(*self.ranks.gather(own), strict=True)
         if not any(steps):
             where = "every rank's data" if self.ranks.joined else "the loader"
             raise ValueError(f"{where} is empty: expected at least one (input, target) item")
         if not any(rows):
-            washout = self.source.washout
             raise ValueError(
-                f"washout must be shorter than the data, got washout={washout}, which leaves nothing"
+                f"washout must be shorter than the data, got washout={source.washout}, which leaves nothing"
             )
         if len(digests) > 1 and len(set(digests)) == 1:
             raise ValueError(
                 f"each rank must have its own share of the data, got the same on all {len(digests)}: "
                 "cut it with torch_esn.shard or a DistributedSampler"
             )
+        if counts.longest == 1 and counts.steps >= 20 and not source.continuous:
+            warn(
+                f"the data was read as {counts.steps} sequences of one step each, so the reservoir remembers "
+                "nothing. Check which axis is time (batch_first), or pass a stream with continuous=True"
+            )
+        others = (Experience.of("experience", share) for share in shares)
+        return functools.reduce(lambda a, b: a.merged(b, "every rank's data"), others, self.experience)
 
 
-def signal_moments(
-    model: Learner, batches: Iterable[Batch], plan: Plan, notice: Callable[[Chunk], None] = lambda _: None
-) -> Tensor:
-    """What the standardizer needs to know of every step of the batches, washout included."""
-    watch = ValueWatch()
+@dataclass
+class _Counts:
+    steps: int = 0
+    rows: int = 0
+    longest: int = 0
 
-    def blocks() -> Iterator[Tensor]:
-        for batch in batches:
-            for chunk in batch.chunks(plan, watch):
-                yield chunk.steps(model._signal(chunk))
-                notice(chunk)
-
-    with torch.no_grad():
-        moments = model.standardizer.moments(blocks())
-    watch.read()
-    return moments
+    def add(self, batch: Batch) -> None:
+        lengths = batch.input.lengths
+        self.steps, self.rows = self.steps + int(lengths.sum()), self.rows + int(batch.counts.sum())
+        self.longest = max(self.longest, int(lengths.max()))
 
 
 @contextmanager
-def undone_on_error(model: Learner, *, fresh: bool) -> Iterator[None]:
+def transaction(model: ReservoirLearner, *, fresh: bool) -> Iterator[None]:
+    """A block in which a model learns, all or nothing."""
     try:
-        with restored_on_error(model.standardizer), model.readout.transaction(fresh=fresh):
+        with undone_on_error(model.standardizer), model.readout.transaction(fresh=fresh):
             yield
     except NonFiniteError as error:
         raise DivergenceError(
@@ -194,21 +168,7 @@ def undone_on_error(model: Learner, *, fresh: bool) -> Iterator[None]:
         ) from error
 
 
-def train_on(
-    model: Learner,
-    batch: Batch,
-    plan: Plan,
-    run: TrainingRun,
-    step: Step,
-    state: Tensor | None,
-    **options: Any,
-) -> Any:
-    """`sweep` with the reservoir's noise flowing and everything else in evaluation mode."""
-    with evaluating(model.reservoir), run.active():
-        return sweep(batch, plan, step, state, **options)
-
-
-def _require_alike(model: Learner, ranks: Ranks) -> None:
+def _require_alike(model: ReservoirLearner, ranks: Ranks) -> None:
     if not ranks.joined:
         return
     if type(model.readout).all_reduce is Readout.all_reduce:

@@ -5,10 +5,13 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, TypeVar
 
+from torch import Tensor
+
 from torch_esn.models.classifier import SequenceClassifier
 from torch_esn.models.esn import ESN
-from torch_esn.models.fitting import undone_on_error
-from torch_esn.models.learner import feature_fingerprint
+from torch_esn.models.experience import Experience
+from torch_esn.models.fitting import transaction
+from torch_esn.models.learner import feature_fingerprint, starting_experience
 from torch_esn.readouts import AveragedRidge, Ridge
 from torch_esn.readouts.rows import under_prefix, with_prefix
 from torch_esn.storage import files, fingerprint
@@ -30,7 +33,12 @@ def save_statistics(model: ESN | SequenceClassifier, path: files.PathLike) -> No
     tensors = model.standardizer.state_dict(prefix="standardizer.")
     for index, ridge in enumerate(ridges):
         tensors |= with_prefix(f"statistics.{index}.", ridge.progress())
-    files.write(path, "statistics", {"fingerprint": feature_fingerprint(model)}, tensors)
+    files.write(
+        path,
+        "statistics",
+        {"fingerprint": feature_fingerprint(model), "experience": model._experience.as_json},
+        tensors,
+    )
 
 
 def merge_statistics(model: Fitted, paths: Iterable[files.PathLike]) -> Fitted:
@@ -47,7 +55,8 @@ def merge_statistics(model: Fitted, paths: Iterable[files.PathLike]) -> Fitted:
         raise TypeError(f"paths must be a list of paths, got {paths!r}")
     own, standardizer = feature_fingerprint(model), model.standardizer
     seen: dict[str, Path] = {}
-    with undone_on_error(model, fresh=True):
+    experience = starting_experience(model)
+    with transaction(model, fresh=True):
         for path in [files.checked_path("each of paths", path) for path in paths]:
             header, tensors, checksum = files.read(path, "statistics")
             with files.interpreting(path):
@@ -55,20 +64,32 @@ def merge_statistics(model: Fitted, paths: Iterable[files.PathLike]) -> Fitted:
                     raise ValueError(f"it is the same as {seen[checksum]}, and would count twice")
                 if difference := fingerprint.difference(own, header["fingerprint"]):
                     raise ValueError(f"it holds the statistics of another model, whose {difference}")
+                experience = experience.merged(
+                    Experience.of("experience", header.get("experience")), "its data"
+                )
                 scaling = under_prefix("standardizer.", tensors)
                 if not seen and standardizer.calibration != "pinned":
                     standardizer.load_state_dict(scaling)
                 elif not standardizer.agrees_with(scaling):
                     raise ValueError("it was gathered with another scaling; calibrate every job alike")
-                for index, ridge in enumerate(_ridges(model)):
-                    statistics = ridge.new_statistics()
-                    statistics.load_state_dict(under_prefix(f"statistics.{index}.", tensors))
-                    ridge.statistics.merge(statistics)
+                _add_statistics(model, tensors)
             seen[checksum] = path
         if not seen:
             raise ValueError("paths must name at least one file, got none")
         model.readout.solve()
+    model._experience = experience
     return model
+
+
+def _add_statistics(model: ESN | SequenceClassifier, tensors: dict[str, Tensor]) -> None:
+    readout: Any = model.readout
+    ridges = _ridges(model)
+    # Format 1 has the statistics of all the units at once for an ensemble inside another layer.
+    joint = len(ridges) > 1 and not under_prefix("statistics.1.", tensors)
+    for index, ridge in enumerate(ridges):
+        statistics = (readout if joint else ridge).new_statistics()
+        statistics.load_state_dict(under_prefix(f"statistics.{0 if joint else index}.", tensors))
+        ridge.statistics.merge(statistics._of_columns(readout.groups[index]) if joint else statistics)
 
 
 def _ridges(model: Any) -> tuple[Ridge, ...]:

@@ -24,7 +24,7 @@ class Progress:
         shown: True, False, or None for a bar only on a terminal, on rank 0, once a pass proves long.
     """
 
-    def __init__(self, shown: bool | None, source: Source, rank: int) -> None:
+    def __init__(self, shown: bool | None = False, source: Source | None = None, rank: int = 0) -> None:
         self._automatic = shown is None
         on_terminal = getattr(sys.stderr, "isatty", bool)()
         self._shown = on_terminal and rank == 0 if shown is None else _checks.flag("progress", shown)
@@ -42,7 +42,7 @@ class Progress:
             yield
 
     def add_batch(self, batch: Batch) -> None:
-        if self._shown and (expected := self._source.expected_items):
+        if self._shown and self._source and (expected := self._source.expected_items):
             # A loader's items to come are taken to be like those so far.
             self._items, self._steps = self._items + 1, self._steps + int(batch.input.lengths.sum())
             self._bar.total = self._steps * max(expected, self._items) // self._items

@@ -1,11 +1,12 @@
 """Ways to steady a closed loop, beyond ridge and noise (Lukoševičius 2012, §5.2.1)."""
 
-from typing import Any
+from dataclasses import replace
 
 import torch
 
 from torch_esn import _checks
 from torch_esn._component import placement
+from torch_esn.data.arrays import Data
 from torch_esn.data.sequences import Sequences
 from torch_esn.models.esn import ESN
 from torch_esn.readouts import GramAccumulator
@@ -14,13 +15,13 @@ from torch_esn.reservoirs import Reservoir
 
 def refit_on_own_output(
     model: ESN,
-    input: Any,
-    target: Any,
+    input: Data,
+    target: Data,
     *,
     blend: float = 1.0,
     rounds: int = 1,
-    washout: Any = 0,
-    lengths: Any = None,
+    washout: Data = 0,
+    lengths: Data = None,
 ) -> ESN:
     """Refit a fitted model with its own one-step predictions as the signal that loops back.
 
@@ -39,7 +40,8 @@ def refit_on_own_output(
     model._require_fitted()
     model._looped_channels(None)
     blend = _checks.number("blend", blend, 0, 1, above=True)
-    batch = model._read(input, target, lengths, washout=washout).require_rows()
+    seen = model._experience
+    batch = model._reader(seen).pairs(input, target, lengths, washout=washout).require_rows()
     assert batch.target is not None
     device, dtype = placement(model)
     name, truth, lag = ("teacher", batch.target, 0) if model.feeds_back else ("input", batch.input, 1)
@@ -59,13 +61,14 @@ def refit_on_own_output(
             )
             signal.write(one, 0, mixed)
         given[name] = signal.unwrap()
-        model.fit(**given, target=target, washout=washout, lengths=lengths)
+        model.fit(**given, target=batch.target.unwrap(), washout=washout, lengths=lengths)
+        model._experience = replace(model._experience, input_names=seen.input_names, leads=seen.leads)
     return model
 
 
 @torch.no_grad()
 def relearn_weights(
-    model: ESN, input: Any, target: Any, *, alpha: float, washout: Any = 0, lengths: Any = None
+    model: ESN, input: Data, target: Data, *, alpha: float, washout: Data = 0, lengths: Data = None
 ) -> Reservoir:
     """A reservoir with smaller recurrent weights that goes through nearly the same states on this data.
 
@@ -84,7 +87,9 @@ def relearn_weights(
     if not isinstance(reservoir, Reservoir):
         raise TypeError(f"the model's reservoir must be a Reservoir, got {type(reservoir).__name__}")
     statistics = GramAccumulator(model.readout.in_features, model.output_size)
-    model._gather(model._read(input, target, lengths, washout=washout).require_rows(), [statistics])
+    reader = model._reader(model._experience)
+    batch = reader.pairs(input, target, lengths, washout=washout).require_rows()
+    model._gather(batch, reader, [statistics], noisy=True)
     scatter, mean, network = statistics.gram, statistics.feature_mean, reservoir.network()
     values, bias, counts = network.values.clone(), network.bias.clone(), network.row_starts.diff()
     for count in counts[counts > 0].unique().tolist():

@@ -1,30 +1,40 @@
-"""Standardising a model's input channels."""
+"""Standardising a model's channels."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from torch_esn import _checks
-from torch_esn._component import Component
-from torch_esn._warning import warn
-from torch_esn.data.transfer import widest_dtype
+from torch_esn._component import Component, Rules, Settings
+from torch_esn._rollback import overwrite
+
+# A mean of more deviations than this would cost a float32 signal over a third of its digits.
+_LARGE_OFFSET = 300
 
 
 class Standardizer(Component):
-    """(signal - mean) / scale, or nothing unless `enabled`.
+    """(signal - mean) / scale if `enabled`, in the model's dtype. `calibration.calibrate` sets the two.
 
     Attributes:
         calibration: "none" at first, "fit" once a fit has set the scaling, and "pinned" if the user has,
             in which case later fits keep it.
+        large_offset: Whether a signal must lose its mean before it is cast, and not after.
     """
 
     mean: Tensor
+    remainder: Tensor  # what rounding has taken from the mean
     scale: Tensor
 
     _fixed = ("channels",)
-    _adopted = ("enabled", "calibration")
+    _adopted = ("enabled", "calibration", "large_offset")
+    _absent_in_format_1: ClassVar[Settings] = {"large_offset": False}
+    _rules: ClassVar[Rules] = {
+        "enabled": lambda _, value: _checks.flag("normalize", value),
+        "calibration": _checks.one_of(("none", "fit", "pinned")),
+        "large_offset": _checks.flag,
+    }
 
     def __init__(
         self,
@@ -34,71 +44,59 @@ class Standardizer(Component):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        self.channels, self.enabled, self.calibration = channels, _checks.flag("normalize", enabled), "none"
-        self.register_buffer("mean", torch.zeros(channels, device=device, dtype=dtype))
-        self.register_buffer("scale", torch.ones(channels, device=device, dtype=dtype))
+        self.channels, self.enabled, self.calibration, self.large_offset = channels, enabled, "none", False
+        for name, value in {"mean": 0, "remainder": 0, "scale": 1}.items():
+            self.register_buffer(name, torch.full((channels,), float(value), device=device, dtype=dtype))
 
     def forward(self, signal: Tensor) -> Tensor:
-        return (signal - self.mean) / self.scale if self.enabled else signal
+        signal = self.received(signal)
+        if not self.enabled:
+            return signal
+        if self.large_offset:
+            return ((signal - self.mean - self.remainder) / self.scale).to(self.mean.dtype)
+        return (signal - self.mean) / self.scale
 
-    def moments(self, blocks: Iterable[Tensor]) -> Tensor:
-        """(3, channels): the count, mean and sum of squared deviations of blocks of rows."""
-        total = self.mean.new_zeros(3, self.channels, dtype=widest_dtype(self.mean.device))
-        for block in blocks:
-            if block.numel():
-                variance, mean = torch.var_mean(block.to(total.dtype), dim=0, correction=0)
-                total = merged_moments(
-                    total, torch.stack([torch.full_like(mean, len(block)), mean, variance * len(block)])
-                )
-        return total
+    def received(self, signal: Tensor) -> Tensor:
+        """A signal in the model's dtype, unless that would erase it."""
+        return signal if self.large_offset and self.enabled else signal.to(self.mean.dtype)
 
-    @torch.no_grad()
-    def calibrate(self, moments: Tensor, calibration: str, *, partial: bool = False) -> None:
-        """Set the scaling; `partial` says that the moments are those of the data's beginning alone."""
-        count, mean, squares = moments
-        deviation = (squares / count.clamp(min=1)).sqrt()
-        constant = deviation <= 1e-13 * mean.abs()
-        coarse = ~constant & (mean.abs() * torch.finfo(self.mean.dtype).eps > 0.01 * deviation)
-        if partial and constant.any():
-            warn(
-                f"normalize=True saw only the first batch, where channels {_where(constant)} are constant; "
-                "call calibrate() on representative data first"
-            )
-        if coarse.any():
-            warn(
-                f"channels {_where(coarse)} vary too little about their mean for {self.mean.dtype}; "
-                "subtract the offset, or use dtype=torch.float64"
-            )
-        self.mean.copy_(mean)
-        self.scale.copy_(torch.where(constant, 1, deviation))
-        self.calibration = calibration
+    def inverse(self, standardised: Tensor) -> Tensor:
+        return standardised * self.scale + self.mean if self.enabled else standardised
+
+    def set_scaling(self, mean: Tensor, scale: Tensor, calibration: str) -> None:
+        """Take a float64 mean and scale, on the host."""
+        overwrite(self.mean, mean)
+        overwrite(self.remainder, mean - mean.to(self.mean.dtype))
+        overwrite(self.scale, scale)
+        self.calibration, self.large_offset = calibration, bool((mean.abs() > _LARGE_OFFSET * scale).any())
 
     def agrees_with(self, saved: Mapping[str, Tensor]) -> bool:
         """Whether a `state_dict` holds this scaling, but for the rounding of sums in another order."""
-        slack = 4 * torch.finfo(self.mean.dtype).eps
-        mean, scale = saved["mean"].to(self.mean), saved["scale"].to(self.scale)
-        return (
-            mean.shape == scale.shape == self.mean.shape
-            and bool(((mean - self.mean).abs() <= slack * self.mean.abs() + 1e-10 * self.scale).all())
-            and torch.allclose(scale, self.scale, rtol=slack + 1e-10, atol=0)
+        slack, scale = 4 * torch.finfo(self.mean.dtype).eps, self.scale.cpu().double()
+        if not saved["mean"].shape == saved["scale"].shape == scale.shape:
+            return False
+        own, theirs = _exact_mean(self.state_dict()), _exact_mean(saved)
+        rounding = (slack * own.abs()).minimum(1e-3 * scale if "remainder" in saved else own.abs())
+        return bool(((theirs - own).abs() <= rounding + (slack + 1e-10) * scale).all()) and torch.allclose(
+            saved["scale"].double(), scale, rtol=slack + 1e-10, atol=0
         )
 
     def extra_repr(self) -> str:
         return f"{self.channels}, enabled={self.enabled}"
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        before, mean = self.mean.dtype, _exact_mean(self.state_dict()) if self.large_offset else None
+        super()._apply(fn, recurse)
+        if mean is not None and self.mean.dtype != before:
+            self.set_scaling(mean, self.scale.cpu().double(), self.calibration)
+        return self
+
     def _prepare_load(self, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
-        if settings:
-            _checks.flag("the saved normalize", settings["enabled"])
-            _checks.choice("the saved calibration", settings["calibration"], ("none", "fit", "pinned"))
         if "scale" in tensors and not tensors["scale"].is_meta and (tensors["scale"] <= 0).any():
             raise ValueError(f"the saved scale must be positive, got {tensors['scale'].min()}")
+        if settings.get("format") == 1 and "mean" in tensors:
+            tensors["remainder"] = torch.zeros_like(tensors["mean"])
 
 
-def merged_moments(left: Tensor, right: Tensor) -> Tensor:
-    count = left[0] + right[0]
-    gap, share = right[1] - left[1], right[0] / count.clamp(min=1)
-    return torch.stack([count, left[1] + share * gap, left[2] + right[2] + left[0] * share * gap.square()])
-
-
-def _where(channels: Tensor) -> list[int]:
-    return channels.nonzero().flatten().tolist()
+def _exact_mean(tensors: Mapping[str, Tensor]) -> Tensor:
+    return sum(tensors[name].cpu().double() for name in ("mean", "remainder") if name in tensors)  # type: ignore[return-value]

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from torch_esn import _checks
-from torch_esn._component import Component
+from torch_esn._component import Component, setting_of
+from torch_esn.data.arrays import Data
 from torch_esn.data.sequences import Sequences
+from torch_esn.models.forecasting import read_history
 from torch_esn.models.model import Model, NotFittedError
 from torch_esn.readouts import Ridge
 from torch_esn.reservoirs.training import evaluating
@@ -25,6 +27,8 @@ class StartState(Component):
         alpha: The ridge penalty of the map.
     """
 
+    alpha = setting_of("map", "alpha")
+
     _fixed = ("state_size",)
     _adopted = ("steps",)
 
@@ -36,7 +40,7 @@ class StartState(Component):
         )
         self.map = Ridge(state_size, state_size, alpha=alpha, dtype=torch.float64)
 
-    def fit(self, model: Model, series: Any, *, washout: int, windows: int = 4096) -> Self:
+    def fit(self, model: Model, series: Data, *, washout: int, windows: int = 4096) -> Self:
         """Learn the map for a fitted model.
 
         Args:
@@ -48,7 +52,10 @@ class StartState(Component):
         model._require_fitted()
         if model.state_size != self.state_size:
             raise ValueError(f"model must have state_size={self.state_size}, got {model.state_size}")
-        known, span = model._history(series, None), self.steps + _checks.integer("washout", washout)
+        known, span = (
+            read_history(model._reader(model._experience), series),
+            self.steps + _checks.integer("washout", washout),
+        )
         ends = [(item, end) for item in known.items for end in range(span, len(item) + 1)]
         if not ends:
             raise ValueError(f"series must have at least washout + steps = {span} steps, got {known.steps}")

@@ -8,9 +8,10 @@ from torch_esn.readouts.harvested import Harvested
 from torch_esn.readouts.iterative import IterativeRidge
 from torch_esn.readouts.lms import BPDC, LMS
 from torch_esn.readouts.online import OnlineReadout
-from torch_esn.readouts.ridge import AlphaScores, Ridge
+from torch_esn.readouts.ridge import Ridge
 from torch_esn.readouts.rls import RLS, Tracking
 from torch_esn.readouts.rows import NonFiniteError
+from torch_esn.readouts.validation import AlphaScores
 
 __all__ = [
     "BPDC",

@@ -1,16 +1,16 @@
 """Statistics of a regression that are gathered chunk by chunk, and merged across jobs and ranks."""
 
-import zlib
+from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
-from torch_esn import _checks
-from torch_esn._component import Component
-from torch_esn.readouts import memory, ranks
+from torch_esn import _checks, _ranks
+from torch_esn._component import Component, Rules
+from torch_esn.data.arrays import Data
+from torch_esn.readouts import memory
 from torch_esn.readouts.moments import GramMoments, Moments, RowMoments, TriangleMoments
 from torch_esn.readouts.rows import as_rows, as_tensor, float64_device, learning, under_prefix, with_prefix
 from torch_esn_kernels import backends, blas
@@ -32,7 +32,9 @@ class Accumulator(Component):
     """
 
     _fixed: tuple[str, ...] = ("in_features", "out_features", "_form")
+    _rules: ClassVar[Rules] = {"device": lambda _, device: device and float64_device(device)}
     _form: ClassVar[str]
+    _without_noise: "Accumulator | None" = None  # the same steps as a prediction sees them, to be scored on
 
     def __init__(
         self, in_features: int, out_features: int, *, device: torch.device | str | None = None
@@ -40,12 +42,12 @@ class Accumulator(Component):
         super().__init__()
         self.in_features = _checks.integer("in_features", in_features)
         self.out_features = _checks.integer("out_features", out_features)
-        self.device = None if device is None else float64_device(device)
+        self.device: Any = device
         # Rows that weigh the same for all outputs are shared; each output has its own part for the rest.
         self._parts: dict[str, Moments] = {}
 
-    def _new_moments(self, outputs: int, device: torch.device) -> Moments:
-        raise NotImplementedError
+    @abstractmethod
+    def _new_moments(self, outputs: int, device: torch.device) -> Moments: ...
 
     def extra_repr(self) -> str:
         return f"in_features={self.in_features}, out_features={self.out_features}"
@@ -114,7 +116,7 @@ class Accumulator(Component):
         return self._parts[_SHARED].mean.device if self._parts else self.device or default
 
     @learning()
-    def update(self, x: Any, y: Any, sample_weight: Any = None) -> Self:
+    def update(self, x: Data, y: Data, sample_weight: Data = None) -> Self:
         """Take rows x (..., in_features) and y (..., out_features).
 
         Args:
@@ -153,8 +155,8 @@ class Accumulator(Component):
     def all_reduce(self, group: Any = None) -> Self:
         """Give every rank of a `torch.distributed` group the rows of all. Call it once, on each rank."""
         device = self._home() or torch.device("cpu")
-        kind = [self.in_features, self.out_features, zlib.crc32(self._form.encode())]
-        shares = ranks.exchange([len(self._parts), *kind], device, group)
+        kind = [self.in_features, self.out_features, self._form]
+        shares = _ranks.exchange([len(self._parts), *kind], device, group)
         for rank, (_, *theirs) in enumerate(shares):
             if theirs != kind:
                 raise ValueError(
@@ -171,15 +173,17 @@ class Accumulator(Component):
         """Forget all rows and free the memory."""
         self._parts = {}
 
-    @contextmanager
-    def _transaction(self) -> Iterator[None]:
-        saved = self._parts
-        self._parts = {name: part.snapshot() for name, part in saved.items()}
-        try:
-            yield
-        except BaseException:
-            self._parts = saved
-            raise
+    def _copy_on_write(self) -> None:
+        self._parts = {name: part.snapshot() for name, part in self._parts.items()}
+
+    @learning()
+    def _of_columns(self, columns: list[int]) -> Self:
+        """The statistics of some columns of x alone."""
+        narrow = type(self)(len(columns), self.out_features, device=self._home())
+        for name, part in self._parts.items():
+            narrow._parts[name] = narrow._new_moments(part.outputs, part.mean.device)
+            narrow._parts[name].take_columns(part.settled(), columns)
+        return narrow
 
     def _problems(self) -> Iterator[tuple[slice, Moments]]:
         """Each set of outputs that share their sample weights, with its moments."""
@@ -308,9 +312,19 @@ class GramAccumulator(Accumulator):
         float32_products: Multiply features in float32 and sum the blocks in float64. For GPUs with slow
             float64; alphas below about 1e-5 of the Gram matrix's diagonal are then lost in rounding.
         device: Where the statistics live; by default, where the first rows are.
+
+    Examples:
+        >>> x = torch.rand(600, 3)
+        >>> first, second = (GramAccumulator(3, 1).update(half, half.sum(1)) for half in x.chunk(2))
+        >>> first.merge(second).count
+        600
     """
 
     _form = "gram"
+    _rules: ClassVar[Rules] = Accumulator._rules | {
+        "backend": _checks.one_of(backends.BACKENDS),
+        "float32_products": _checks.flag,
+    }
 
     def __init__(
         self,
@@ -322,8 +336,12 @@ class GramAccumulator(Accumulator):
         device: torch.device | str | None = None,
     ) -> None:
         super().__init__(in_features, out_features, device=device)
-        self.backend = _checks.choice("backend", backend, backends.BACKENDS)
-        self.float32_products = _checks.flag("float32_products", float32_products)
+        self.backend, self.float32_products = backend, float32_products
+
+    def _checked(self, name: str, value: Any) -> Any:
+        if name != "device" and not self.empty:
+            raise AttributeError(f"{name} cannot be changed once rows have come: reset() first")
+        return super()._checked(name, value)
 
     def _new_moments(self, outputs: int, device: torch.device) -> Moments:
         return GramMoments(self.in_features, outputs, device, self.backend, self.float32_products)

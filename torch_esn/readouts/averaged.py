@@ -1,19 +1,22 @@
 """The readout of an ensemble."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torch_esn import _checks
-from torch_esn.readouts.linear import OfflineReadout
+from torch_esn.data.arrays import Data
+from torch_esn.readouts.accumulators import Accumulator
 from torch_esn.readouts.ridge import Ridge
 from torch_esn.readouts.rows import as_rows, float64_device, learning, under_prefix, with_prefix
+from torch_esn.readouts.validation import Folds, PenalisedReadout
+
+_MEMBER_SETTINGS = ("alpha", "solver", "backend", "float32_products")
 
 
-class AveragedRidge(OfflineReadout):
+class AveragedRidge(PenalisedReadout):
     """The mean of several `Ridge` readouts, each fitted on its own group of features.
 
     The mean of affine maps is one affine map, so it predicts as fast as a single `Ridge`. Only the
@@ -24,7 +27,7 @@ class AveragedRidge(OfflineReadout):
         in_features: Columns of x.
         out_features: Columns of y.
         bias: Whether each member has an intercept.
-        keep_statistics: Whether `state_dict` and pickles include the statistics.
+        keep_statistics: As for `Ridge`.
         device: Of the parameters and the statistics.
         dtype: Of the parameters.
         **ridge_options: For each member: `alpha`, `solver` and so on. "auto" chooses an alpha for each.
@@ -33,7 +36,7 @@ class AveragedRidge(OfflineReadout):
         members: The members, with their own `statistics` and `alpha_`, until a load or `reset`.
     """
 
-    _fixed: tuple[str, ...] = (*OfflineReadout._fixed, "groups")
+    _fixed: tuple[str, ...] = (*PenalisedReadout._fixed, "groups")
     _adopted: tuple[str, ...] = ("_learned", "_options")
 
     def __init__(
@@ -54,10 +57,24 @@ class AveragedRidge(OfflineReadout):
         self.groups = [self._checked_group(f"groups[{index}]", group) for index, group in enumerate(groups)]
         if not self.groups:
             raise ValueError("groups must hold at least one group, got none")
-        self.keep_statistics = _checks.flag("keep_statistics", keep_statistics)
+        self.keep_statistics = keep_statistics
         checked = Ridge(1, self.out_features, **ridge_options)
         self._options = {name: getattr(checked, name) for name in ridge_options}
         self._renew()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.members[0], name) if name in _MEMBER_SETTINGS else super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name not in _MEMBER_SETTINGS:
+            return super().__setattr__(name, value)
+        for member in self.members:
+            setattr(member, name, value)
+        self._options = self._options | {name: getattr(self, name)}
+
+    @property
+    def _unregistered(self) -> tuple[Ridge, ...]:
+        return self.members
 
     def _checked_group(self, name: str, group: Any) -> list[int]:
         if not isinstance(group, Iterable):
@@ -96,33 +113,42 @@ class AveragedRidge(OfflineReadout):
             member.to(float64_device(self.weight.device))
         return self
 
-    def accumulate(self, x: Any, y: Any, sample_weight: Any = None) -> None:
+    def accumulate(self, x: Data, y: Data, sample_weight: Data = None) -> None:
         """Take rows; see `Accumulator.update`."""
         x, y, weight = as_rows(x, y, sample_weight, self.in_features, self.out_features, self.weight.device)
         for group, member in zip(self.groups, self.members, strict=True):
             member.accumulate(x[:, group], y, weight)
+        self._note_rows()
 
     @learning()
     def solve(self, alpha: Any = None) -> Self:
         """Solve each member, with `alpha` if it is given, and average them."""
-        weight = self.members[0].weight.new_zeros(self.out_features, self.in_features)
-        bias = weight.new_zeros(self.out_features)
-        for group, member in zip(self.groups, self.members, strict=True):
-            weight[:, group] += member.solve(alpha).weight
-            if member.bias is not None:
-                bias += member.bias
-        self._set_map(weight / len(self.groups), bias / len(self.groups))
+        solved = [member.solve(alpha) for member in self.members]
+        self._set_map(*self._averaged([(member.weight, member.bias) for member in solved]))
         return self
 
-    @contextmanager
-    def transaction(self, *, fresh: bool = False) -> Iterator[None]:
-        with self._undone_on_error(), ExitStack() as stack:
-            if fresh:
-                self._renew()
-            else:
-                for member in self.members:
-                    stack.enter_context(member.transaction())
-            yield
+    def new_statistics(self) -> Accumulator:
+        """An empty accumulator of all the features, for `validate` and `cross_validate`."""
+        whole = Ridge(self.in_features, self.out_features, device=self.weight.device, **self._options)
+        return whole.new_statistics()
+
+    def _maps(self, alphas: Sequence[float], folds: Folds | None) -> tuple[Tensor, Tensor]:
+        pairs = zip(self.groups, self.members, strict=True)
+        return self._averaged(
+            [member._maps(alphas, folds and _selected(folds, group)) for group, member in pairs]
+        )
+
+    def _take(self, folds: Folds) -> None:
+        for group, member in zip(self.groups, self.members, strict=True):
+            member._take(_selected(folds, group))
+
+    def _averaged(self, maps: Sequence[tuple[Tensor, Tensor | None]]) -> tuple[Tensor, Tensor]:
+        """The mean of the members' weights (..., out, group) and biases, as a map of all the features."""
+        total = maps[0][0].new_zeros(*maps[0][0].shape[:-1], self.in_features + 1)
+        for group, (weight, bias) in zip(self.groups, maps, strict=True):
+            total[..., group] += weight
+            total[..., -1] += 0 if bias is None else bias
+        return total[..., :-1] / len(maps), total[..., -1] / len(maps)
 
     def all_reduce(self, group: Any = None) -> None:
         for member in self.members:
@@ -139,3 +165,7 @@ class AveragedRidge(OfflineReadout):
         for index, member in enumerate(members):
             member.restore_progress(under_prefix(f"{index}.", progress))
         self.members = members
+
+
+def _selected(folds: Folds, columns: list[int]) -> Folds:
+    return [fold._of_columns(columns) for fold in folds]

@@ -1,13 +1,17 @@
 """What a model needs of a readout."""
 
 import copy
-from collections.abc import Mapping
-from contextlib import AbstractContextManager
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, Self
 
 from torch import Tensor
 
 from torch_esn._component import Component
+from torch_esn._rollback import undone_on_error
+from torch_esn._warning import warn
+from torch_esn.data.arrays import Data
 
 
 class Readout(Component):
@@ -18,18 +22,20 @@ class Readout(Component):
 
     in_features: int
     out_features: int
+    _by_hand = False  # whether rows were added outside a fit, so that more may follow
+    _rows_lost = False  # whether it was loaded without the rows that it had learned from
 
     @property
+    @abstractmethod
     def fitted(self) -> bool:
         """Whether the readout has learned anything: by a fit, a load or an optimiser."""
-        raise NotImplementedError
 
     @property
     def wants_another_pass(self) -> bool:
         """Whether, after `solve`, the same rows must be accumulated and solved once more."""
         return False
 
-    def fit(self, x: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, x: Data, y: Data, sample_weight: Data = None) -> Self:
         """Learn afresh from x (..., in_features) and y (..., out_features), as tensors or arrays."""
         with self.transaction(fresh=True):
             while True:
@@ -38,27 +44,46 @@ class Readout(Component):
                 if not self.wants_another_pass:
                     return self
 
+    @abstractmethod
     def accumulate(self, x: Tensor, y: Tensor, sample_weight: Tensor | None = None) -> None:
         """Take rows `x` (n, in_features) and `y` (n, out_features), weighted by (n,) or (n, out_features).
 
         A weight of zero hides its target, which may then be NaN.
         """
-        raise NotImplementedError
 
+    @abstractmethod
     def solve(self, alpha: Any = None) -> Self:
         """Set the readout from the rows taken so far."""
-        raise NotImplementedError
 
+    @abstractmethod
     def reset(self) -> None:
         """Forget the rows taken so far."""
-        raise NotImplementedError
 
-    def transaction(self, *, fresh: bool) -> AbstractContextManager[None]:
+    @contextmanager
+    def transaction(self, *, fresh: bool = False) -> Iterator[None]:
         """A block whose `accumulate` and `solve` calls are undone if it raises, Ctrl-C included.
 
-        With `fresh`, the block starts from no rows.
+        With `fresh`, the block is a whole fit: it starts from no rows.
         """
-        raise NotImplementedError
+        with undone_on_error(self):
+            if fresh:
+                self.reset()
+            self._reserve()
+            yield
+        if fresh:
+            self._by_hand = False
+
+    def _reserve(self) -> None:
+        """Raise before any data is read if there is no memory to learn in."""
+
+    def _note_rows(self) -> None:
+        """Call this as rows come, in a readout that keeps them or their statistics."""
+        if self._rows_lost:
+            warn(
+                "this model was loaded without its statistics, so solve() will fit the new data alone. Call "
+                "reset() first if you mean that, or save a ridge readout with keep_statistics = True"
+            )
+        vars(self).update(_by_hand=True, _rows_lost=False)
 
     def linear_map(self) -> tuple[Tensor, Tensor | None] | None:
         """Weight and bias if `forward` is that affine map, so that a closed loop can run fused."""

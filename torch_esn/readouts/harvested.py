@@ -2,19 +2,18 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_esn import _checks
-from torch_esn._component import placement
+from torch_esn import _checks, _ranks
+from torch_esn._component import Rules, placement
 from torch_esn._warning import warn
-from torch_esn.readouts import ranks
+from torch_esn.data.arrays import Data
 from torch_esn.readouts.base import Readout
 from torch_esn.readouts.rows import as_rows, learning
 
@@ -86,6 +85,8 @@ class Harvested(Readout):
 
     _fixed: tuple[str, ...] = ("in_features", "out_features")
     _adopted: tuple[str, ...] = ("_trained",)
+    _used_up = tuple(_Training.__annotations__)
+    _rules: ClassVar[Rules] = {"estimator": _checks.anything}
 
     def __init__(self, estimator: Any, in_features: int, out_features: int, **training: Any) -> None:
         super().__init__()
@@ -116,10 +117,10 @@ class Harvested(Readout):
 
     def _prepare_load(self, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
         if settings:
-            self.estimators_, self._chunks = [], []
+            self.estimators_, self._chunks, self._rows_lost = [], [], settings["_trained"]
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_chunks": []}
+        return super().__getstate__() | {"_chunks": [], "_rows_lost": self._rows_lost or bool(self._chunks)}
 
     @property
     def fitted(self) -> bool:
@@ -142,12 +143,13 @@ class Harvested(Readout):
         )
 
     @learning()
-    def accumulate(self, x: Any, y: Any, sample_weight: Any = None) -> None:
+    def accumulate(self, x: Data, y: Data, sample_weight: Data = None) -> None:
         """Keep a copy of the rows, in host memory."""
         x, y, weight = as_rows(x, y, sample_weight, self.in_features, self.out_features, torch.device("cpu"))
         weight = y.new_ones(y.shape, dtype=torch.float64) if weight is None else weight.expand_as(y)
         kept = weight.any(1)
         self._chunks.append((x[kept], y[kept], weight[kept]))
+        self._note_rows()
 
     def _rows(self) -> list[Tensor]:
         widths = (self.in_features, self.out_features, self.out_features)
@@ -197,30 +199,14 @@ class Harvested(Readout):
 
     def reset(self) -> None:
         """Forget the rows. The fitted estimator stays."""
-        self._chunks = []
-
-    @contextmanager
-    def transaction(self, *, fresh: bool = False) -> Iterator[None]:
-        saved = self._chunks, self.estimators_, self._trained
-        modes = [(module, module.training) for module in self.modules()]
-        values = [(tensor, tensor.detach().clone()) for tensor in (*self.parameters(), *self.buffers())]
-        self._chunks = [] if fresh else list(self._chunks)
-        try:
-            yield
-        except BaseException:
-            self._chunks, self.estimators_, self._trained = saved
-            for module, mode in modes:
-                module.training = mode
-            for tensor, value in values:
-                tensor.detach().copy_(value)
-            raise
+        self._chunks, self._rows_lost = [], False
 
     @learning()
     def all_reduce(self, group: Any = None) -> None:
         """Give every rank all rows; each then fits its own estimator."""
         own = torch.cat(self._rows(), 1).double()
         widths = [self.in_features, self.out_features, self.out_features]
-        self._chunks = [rows.split(widths, 1) for rows in ranks.each_rank(own, group)]
+        self._chunks = [rows.split(widths, 1) for rows in _ranks.each_rank(own, group)]
 
     def progress(self) -> dict[str, Tensor]:
         return dict(zip(_ROWS, self._rows(), strict=True))

@@ -1,15 +1,17 @@
 """Ridge regression without a Gram matrix."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any, Self
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
-from torch_esn import _checks
+from torch_esn import _checks, _ranks
+from torch_esn._component import Rules
 from torch_esn._warning import warn
-from torch_esn.readouts import memory, ranks
+from torch_esn.data.arrays import Data
+from torch_esn.readouts import memory
 from torch_esn.readouts.linear import OfflineReadout
 from torch_esn.readouts.moments import ratio
 from torch_esn.readouts.rows import NonFiniteError, as_rows, float64_device, learning, saved_tensor
@@ -44,6 +46,12 @@ class IterativeRidge(OfflineReadout):
     """
 
     _adopted: tuple[str, ...] = ("_learned", "alpha", "rank", "tolerance", "max_passes", "passes_")
+    _rules: ClassVar[Rules] = OfflineReadout._rules | {
+        "alpha": _checks.anything,  # see `_checked`
+        "rank": _checks.integer,
+        "tolerance": _checks.share,
+        "max_passes": partial(_checks.integer, minimum=3),
+    }
 
     def __init__(
         self,
@@ -59,14 +67,17 @@ class IterativeRidge(OfflineReadout):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(in_features, out_features, bias, device, dtype)
-        alphas = _checks.per_item("alpha", alpha, self.out_features, 0, above=True).tolist()
-        self.alpha = alphas[0] if len(set(alphas)) == 1 else alphas
-        rank = min(1000, max(1, 125_000_000 // self.in_features)) if rank is None else rank
-        self.rank = min(_checks.integer("rank", rank), self.in_features)
-        self.tolerance = _checks.number("tolerance", tolerance, 0, 1, above=True)
-        self.max_passes = _checks.integer("max_passes", max_passes, 3)
+        self.alpha, self.tolerance, self.max_passes = alpha, tolerance, max_passes
+        self.rank = min(1000, max(1, 125_000_000 // self.in_features)) if rank is None else rank
         self.passes_: int | None = None
         self._renew()
+
+    def _checked(self, name: str, value: Any) -> Any:
+        if name == "alpha":
+            alphas = _checks.per_item("alpha", value, self.out_features, 0, above=True).tolist()
+            return alphas[0] if len(set(alphas)) == 1 else alphas
+        value = super()._checked(name, value)
+        return min(value, self.in_features) if name == "rank" else value
 
     def _renew(self) -> None:
         # Both are replaced and never changed in place, so a transaction has nothing to copy.
@@ -104,7 +115,7 @@ class IterativeRidge(OfflineReadout):
         }
 
     @learning()
-    def accumulate(self, x: Any, y: Any, sample_weight: Any = None) -> None:
+    def accumulate(self, x: Data, y: Data, sample_weight: Data = None) -> None:
         """Take rows of the present pass; see `Accumulator.update`."""
         x, y, weight = as_rows(x, y, sample_weight, self.in_features, self.out_features, self.weight.device)
         state = {
@@ -114,7 +125,7 @@ class IterativeRidge(OfflineReadout):
         step = block_rows(self.in_features, x.device)
         for rows, targets, weights in zip(x.split(step), y.split(step), weight.split(step), strict=True):
             self._add_block(state, rows.double(), targets.double(), weights)
-        self._state = state
+        self._state, self._by_hand = state, True
 
     def _add_block(self, state: dict[str, Tensor], x: Tensor, y: Tensor, weight: Tensor) -> None:
         marks = torch.stack([weight, weight * y.square(), weight * x.sum(1, keepdim=True).square()])
@@ -215,21 +226,14 @@ class IterativeRidge(OfflineReadout):
         solution = state["solution"]
         self._set_map(solution.mT, state["target_mean"] - (state["feature_mean"] * solution).sum(0))
         self.passes_ = passes
-        self._renew()
+        self.reset()
         return self
-
-    @contextmanager
-    def transaction(self, *, fresh: bool = False) -> Iterator[None]:
-        with self._undone_on_error():
-            if fresh:
-                self._renew()
-            yield
 
     @learning()
     def all_reduce(self, group: Any = None) -> None:
         state = self._current()
         self._state = state | {
-            name: ranks.add_up(state[name].clone(), group) for name in _SUMS if name in state
+            name: _ranks.add_up(state[name].clone(), group) for name in _SUMS if name in state
         }
 
     @learning()

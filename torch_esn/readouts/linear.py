@@ -1,13 +1,16 @@
 """What all affine readouts share."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
-from typing import Any
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
 from torch_esn import _checks
+from torch_esn._component import Rules
+from torch_esn._rollback import overwrite
+from torch_esn._warning import warn
 from torch_esn.readouts.base import Readout
 from torch_esn.readouts.rows import under_prefix, with_prefix
 from torch_esn_kernels import exact_linear
@@ -71,50 +74,50 @@ class LinearReadout(Readout):
         self._learned = True
 
     def _write(self, weight: Tensor, bias: Tensor | None) -> None:
-        # Only inference mode may write to parameters that were copied or moved in it.
-        with torch.inference_mode() if self.weight.is_inference() else nullcontext():
-            self.weight.detach().copy_(weight)
-            if self.bias is not None and bias is not None:
-                self.bias.detach().copy_(bias)
+        overwrite(self.weight, weight)
+        if self.bias is not None and bias is not None:
+            overwrite(self.bias, bias)
 
-    @contextmanager
-    def _undone_on_error(self) -> Iterator[None]:
-        """Put back the attributes and the parameters' values if the block raises."""
-        attributes = dict(vars(self))
-        weight, bias = (None if p is None else p.detach().clone() for p in (self.weight, self.bias))
-        try:
-            yield
-        except BaseException:
-            vars(self).update(attributes)
-            assert weight is not None
-            self._write(weight, bias)
-            raise
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        before = self.weight.dtype
+        super()._apply(fn, recurse)
+        if self._learned and self.weight.dtype != before and self.weight.dtype.itemsize == 2:
+            warn(
+                f"a fitted readout loses precision in {self.weight.dtype}: its large weights cancel each "
+                "other, and keep only two or three digits there. Keep it in float32"
+            )
+        return self
 
 
 class OfflineReadout(LinearReadout):
-    """An affine readout solved from statistics, which are saved only if `keep_statistics` is set."""
+    """An affine readout that is solved from statistics.
+
+    Those are large. They are saved if `keep_statistics` is set, or rows were added by `accumulate`.
+    """
 
     keep_statistics = False
+    _rules: ClassVar[Rules] = {"keep_statistics": _checks.flag}
 
     def __getstate__(self) -> dict[str, Any]:
-        if self.keep_statistics:
+        if self.keep_statistics or self._by_hand:
             return super().__getstate__()
         twin = object.__new__(type(self))
         vars(twin).update(super().__getstate__())
-        twin._renew()
-        return vars(twin)
+        twin.reset()
+        return vars(twin) | {"_rows_lost": self._learned}
 
+    @abstractmethod
     def _renew(self) -> None:
         """Bind new, empty statistics, and leave the old objects as they are."""
-        raise NotImplementedError
 
     def reset(self) -> None:
         """Forget the rows and free their memory. The weights stay."""
         self._renew()
+        self._by_hand = self._rows_lost = False
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        if self.keep_statistics:
+        if self.keep_statistics or self._by_hand:
             destination.update(with_prefix(prefix + "statistics.", self.progress()))
 
     def _load_from_state_dict(
@@ -124,6 +127,8 @@ class OfflineReadout(LinearReadout):
         rest = {name: value for name, value in state_dict.items() if not name.startswith(inner)}
         super()._load_from_state_dict(rest, prefix, *args, **kwargs)
         if prefix + "weight" in rest or prefix + "_extra_state" in rest:
-            self._renew()
+            self.reset()
+            self._rows_lost = self._learned
         if progress := under_prefix(inner, state_dict):
             self.restore_progress(progress)
+            self._by_hand, self._rows_lost = True, False

@@ -1,12 +1,16 @@
 """Online rules that cost O(features) a row."""
 
+from typing import ClassVar
+
 import torch
 from torch import Tensor
 
 from torch_esn import _checks
+from torch_esn._component import Rules
 from torch_esn.readouts.online import OnlineReadout
 
 _BLOCK_ROWS = 64
+_RULES: Rules = {"learning_rate": _checks.positive, "epsilon": _checks.positive}
 
 
 def _with_constant(x: Tensor, bias: bool) -> Tensor:
@@ -34,6 +38,7 @@ class LMS(OnlineReadout):
     """
 
     _adopted: tuple[str, ...] = ("_learned", "learning_rate", "normalized", "epsilon")
+    _rules: ClassVar[Rules] = _RULES | {"normalized": _checks.flag}
     _divergence_remedy = "lower learning_rate, or set normalized=True"
 
     def __init__(
@@ -49,9 +54,7 @@ class LMS(OnlineReadout):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(in_features, out_features, bias, device, dtype)
-        self.learning_rate = _checks.number("learning_rate", learning_rate, 0, above=True)
-        self.normalized = _checks.flag("normalized", normalized)
-        self.epsilon = _checks.number("epsilon", epsilon, 0, above=True)
+        self.learning_rate, self.normalized, self.epsilon = learning_rate, normalized, epsilon
         self.reset()
 
     def _learn(self, state: dict[str, Tensor], x: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
@@ -91,6 +94,7 @@ class BPDC(OnlineReadout):
     """
 
     _adopted: tuple[str, ...] = ("_learned", "learning_rate", "epsilon")
+    _rules: ClassVar[Rules] = _RULES
     _divergence_remedy = "lower learning_rate"
 
     def __init__(
@@ -105,8 +109,7 @@ class BPDC(OnlineReadout):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(in_features, out_features, bias, device, dtype)
-        self.learning_rate = _checks.number("learning_rate", learning_rate, 0, above=True)
-        self.epsilon = _checks.number("epsilon", epsilon, 0, above=True)
+        self.learning_rate, self.epsilon = learning_rate, epsilon
         self.reset()
 
     def _start(self) -> dict[str, Tensor]:

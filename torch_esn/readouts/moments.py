@@ -1,22 +1,29 @@
 """The mean and the scatter of rows [x y] that share one weighting, in three forms."""
 
 import copy
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torch_esn.readouts import memory, ranks
+from torch_esn import _ranks
+from torch_esn.readouts import memory
 from torch_esn.readouts.rows import NonFiniteError, saved_tensor
-from torch_esn.readouts.systems import GramSystem, RootSystem, System
+from torch_esn.readouts.systems import GramSystem, RefinedSystem, RootSystem, System
 from torch_esn_kernels import backends, blas
 from torch_esn_kernels import gram as kernels
 
+Block = tuple[Tensor, Tensor, Tensor | None]  # x, y and weights
+
 _WAITING_ROWS = 256
+# Rows are kept while they take at most 8 MB, and solving from them about this many multiplications.
+_REFINING_WORK = 2**30
+_KEPT_BLOCKS = 1024
 
 
-class Moments:
+class Moments(ABC):
     """Running means, and the scatter about them in a form that a subclass chooses.
 
     Only `storage` is ever written in place, so a snapshot costs nothing until the next write. Short
@@ -34,34 +41,37 @@ class Moments:
         self._borrowed = False
         self._torn = False
 
-    def _allocate(self) -> Tensor:
-        raise NotImplementedError
+    @abstractmethod
+    def _allocate(self) -> Tensor: ...
 
+    @abstractmethod
     def _absorb(self, rows: Tensor) -> None:
         """Add rowsᵀ rows to the scatter."""
-        raise NotImplementedError
 
     def _absorb_block(self, rows: Tensor, x: Tensor, point: Tensor, weight: Tensor | None) -> None:
         """`_absorb` for rows made from `x` by centring on `point` and weighting."""
         self._absorb(rows)
 
-    def _add_scatter(self, other: Self, outputs: slice) -> None:
-        raise NotImplementedError
+    @abstractmethod
+    def _add_scatter(self, other: Self, outputs: slice) -> None: ...
 
-    def _reduce_scatter(self, group: Any) -> None:
-        raise NotImplementedError
+    @abstractmethod
+    def _take_scatter(self, other: Self, columns: list[int]) -> None: ...
 
-    def _scatter_state(self) -> dict[str, Tensor]:
-        raise NotImplementedError
+    @abstractmethod
+    def _reduce_scatter(self, group: Any) -> None: ...
 
-    def _load_scatter(self, saved: Mapping[str, Tensor]) -> None:
-        raise NotImplementedError
+    @abstractmethod
+    def _scatter_state(self) -> dict[str, Tensor]: ...
 
-    def _system(self, row: Tensor | None, freedom: float) -> System:
-        raise NotImplementedError
+    @abstractmethod
+    def _load_scatter(self, saved: Mapping[str, Tensor]) -> None: ...
 
-    def _centred_error(self, weights: Tensor) -> Tensor:
-        raise NotImplementedError
+    @abstractmethod
+    def _system(self, row: Tensor | None, freedom: float) -> System: ...
+
+    @abstractmethod
+    def _centred_error(self, weights: Tensor) -> Tensor: ...
 
     def snapshot(self) -> Self:
         """A copy that may be changed while this one is left alone."""
@@ -156,10 +166,16 @@ class Moments:
         self.total, self.count = self.total + other.total, self.count + other.count
         self._torn = False
 
+    def take_columns(self, other: Self, columns: list[int]) -> None:
+        """Fill moments that are new with the rows of `other`, and the given features only."""
+        self.mean = torch.cat([other.mean[columns], other.mean[other.features :]])
+        self.total, self.count = other.total, other.count
+        self._take_scatter(other, columns)
+
     def all_reduce(self, group: Any) -> None:
         self.settled()
         own = torch.cat([self.mean, self.total[None], self.count[None]])
-        means, totals, counts = torch.cat(list(ranks.each_rank(own[None], group))).tensor_split([-2, -1], 1)
+        means, totals, counts = torch.cat(list(_ranks.each_rank(own[None], group))).tensor_split([-2, -1], 1)
         origin = means[totals.argmax()]
         mean = origin + ratio((totals * (means - origin)).sum(0), totals.sum())
         self._begin_write()
@@ -226,6 +242,20 @@ class GramMoments(Moments):
         self._backend, self._float32_products = backend, float32_products
         # The rounding error of the coarsest products that went in, merged ones included.
         self.rounding = self.mean.new_full((), torch.finfo(torch.float64).eps)
+        self._kept: tuple[Block, ...] = ()  # the first rows, for `RefinedSystem`
+        self._offered = 0
+
+    def add(self, x: Tensor, y: Tensor, weight: Tensor | None) -> None:
+        self._offered += len(x)
+        work = self._offered * self.features * max(self.features, 512)
+        if x.dtype == torch.float64 or work > _REFINING_WORK or len(self._kept) == _KEPT_BLOCKS:
+            self._stop_keeping()
+        else:
+            self._kept += ((x.clone(), y.clone(), None if weight is None else weight.clone()),)
+        super().add(x, y, weight)
+
+    def _stop_keeping(self) -> None:
+        self._kept, self._offered = (), _REFINING_WORK
 
     @property
     def lower(self) -> Tensor:
@@ -272,27 +302,45 @@ class GramMoments(Moments):
         self.cross, self.squares = cross, self.squares + kernels.column_squares(y)
 
     def _add_scatter(self, other: Self, outputs: slice) -> None:
+        self._stop_keeping()
         kernels.add_into(self.lower, other.lower)
         self.cross, self.squares = self.cross + other.cross[:, outputs], self.squares + other.squares[outputs]
         self.rounding = self.rounding.maximum(other.rounding)
 
+    def _take_scatter(self, other: Self, columns: list[int]) -> None:
+        self._stop_keeping()
+        index = torch.tensor(columns, device=self.mean.device)
+        self.lower.copy_(other.lower[index[:, None].maximum(index), index[:, None].minimum(index)].tril())
+        self.cross, self.squares, self.rounding = other.cross[index], other.squares, other.rounding
+
     def _reduce_scatter(self, group: Any) -> None:
+        self._stop_keeping()
         for tensor in (self.lower, self.cross, self.squares):  # `_absorb` has just made the last two anew.
-            ranks.add_up(tensor, group)
-        self.rounding = torch.cat(list(ranks.each_rank(self.rounding.reshape(1, 1), group))).max()
+            _ranks.add_up(tensor, group)
+        self.rounding = torch.cat(list(_ranks.each_rank(self.rounding.reshape(1, 1), group))).max()
 
     def _scatter_state(self) -> dict[str, Tensor]:
         small = {name: getattr(self, name).clone() for name in ("cross", "squares", "rounding")}
         return {"gram": kernels.pack(self.lower), **small}
 
     def _load_scatter(self, saved: Mapping[str, Tensor]) -> None:
+        self._stop_keeping()
         self._load_small(saved, "cross", "squares", "rounding")
         _load_triangle(saved, "gram", self.lower)
         if (self.lower.diagonal() < 0).any() or (self.squares < 0).any() or not 0 < self.rounding < 1:
             raise ValueError("the saved statistics are damaged: a sum of squares is out of range")
 
     def _system(self, row: Tensor | None, freedom: float) -> System:
-        return GramSystem(self.storage, self.cross, self.squares, row, freedom, float(self.rounding))
+        system = GramSystem(self.storage, self.cross, self.squares, row, freedom, float(self.rounding))
+        if not self._kept or freedom < self.features:
+            return system
+        return RefinedSystem(system, lambda: self._from_kept_rows()._system(row, freedom))
+
+    def _from_kept_rows(self) -> "TriangleMoments":
+        exact = TriangleMoments(self.features, self.outputs, self.mean.device)
+        for block in self._kept:
+            exact.add(*block)
+        return exact.settled()
 
     def _centred_error(self, weights: Tensor) -> Tensor:
         columns = weights.movedim(1, 0).reshape(self.features, -1)
@@ -309,16 +357,19 @@ class RootMoments(Moments):
     """The scatter as RᵀR for some matrix R, whose condition number is the square root of the scatter's."""
 
     @property
-    def root(self) -> Tensor:
-        raise NotImplementedError
+    @abstractmethod
+    def root(self) -> Tensor: ...
 
     def _add_scatter(self, other: Self, outputs: slice) -> None:
         root = other.root
         self._absorb(torch.cat([root[:, : self.features], root[:, self.features :][:, outputs]], 1))
 
+    def _take_scatter(self, other: Self, columns: list[int]) -> None:
+        self._absorb(torch.cat([other.root[:, columns], other.root[:, other.features :]], 1))
+
     def _reduce_scatter(self, group: Any) -> None:
         own, self.storage = self.root, self._allocate()
-        for root in ranks.each_rank(own, group):
+        for root in _ranks.each_rank(own, group):
             self._absorb(root)
 
     def _system(self, row: Tensor | None, freedom: float) -> System:

@@ -1,13 +1,14 @@
 """The base of readouts that learn row by row."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
+from torch_esn.data.arrays import Data
 from torch_esn.readouts.linear import LinearReadout
 from torch_esn.readouts.rows import as_rows, as_tensor, check_values, float64_device, learning
 
@@ -30,14 +31,14 @@ class OnlineReadout(LinearReadout):
         """The state before the first row. `exact_map` is [weight bias]."""
         return {"exact_map": self._zeros(self.out_features, self.in_features + 1)}
 
+    @abstractmethod
     def _learn(self, state: dict[str, Tensor], x: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
         """Predict and learn float64 rows, binding new tensors in `state` and changing none in place."""
-        raise NotImplementedError
 
     def _zeros(self, *shape: int) -> Tensor:
         return torch.zeros(shape, dtype=torch.float64, device=float64_device(self.weight.device))
 
-    def adapt(self, x: Any, y: Any, sample_weight: Any = None) -> Tensor:
+    def adapt(self, x: Data, y: Data, sample_weight: Data = None) -> Tensor:
         """Learn from the rows in order, and return the prediction made for each before its update.
 
         If the call raises, nothing has changed.
@@ -72,7 +73,7 @@ class OnlineReadout(LinearReadout):
         visible = torch.cat([self.weight, bias[:, None]], 1).to(self.exact_map.device)
         return torch.where(self.exact_map.to(visible.dtype) == visible, self.exact_map, visible)
 
-    def accumulate(self, x: Any, y: Any, sample_weight: Any = None) -> None:
+    def accumulate(self, x: Data, y: Data, sample_weight: Data = None) -> None:
         """`adapt`, without its result."""
         self.adapt(x, y, sample_weight)
 
@@ -83,20 +84,17 @@ class OnlineReadout(LinearReadout):
         return self
 
     @learning()
-    def reset(self) -> None:
-        """Start again from zero weights."""
+    def reset(self, *, keep_weights: bool = False) -> None:
+        """Start again from zero weights, or from the present ones."""
         for name, tensor in self._start().items():
-            self.register_buffer(name, tensor)
+            self.register_buffer(
+                name, self._current_map() if keep_weights and name == "exact_map" else tensor
+            )
         self._write(self.exact_map[:, :-1], self.exact_map[:, -1])
-        self._learned = False
+        self._learned = self._learned and keep_weights
 
-    @contextmanager
-    def transaction(self, *, fresh: bool = False) -> Iterator[None]:
-        with self._undone_on_error():
-            vars(self)["_buffers"] = dict(self._buffers)
-            if fresh:
-                self.reset()
-            yield
+    def _copy_on_write(self) -> None:
+        """The buffers are only ever replaced."""
 
     def progress(self) -> dict[str, Tensor]:
         return {name: tensor.clone() for name, tensor in self.state_dict().items()}
@@ -105,8 +103,6 @@ class OnlineReadout(LinearReadout):
         self.load_state_dict(progress)
 
     def _prepare_load(self, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
-        if settings:
-            type(self)(1, 1, **{name: settings[name] for name in self._adopted if name != "_learned"})
         with learning():
             for name, own in self._buffers.items():
                 if own is not None and name in tensors:

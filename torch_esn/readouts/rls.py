@@ -1,12 +1,14 @@
 """Recursive least squares."""
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from torch_esn import _checks
+from torch_esn._component import Rules
+from torch_esn._warning import warn
 from torch_esn.readouts import memory
 from torch_esn.readouts.moments import ratio
 from torch_esn.readouts.online import OnlineReadout
@@ -46,9 +48,17 @@ class RLS(OnlineReadout):
         bias: Whether there is an intercept, which is free of the penalty.
         device: Of the parameters and the state.
         dtype: Of the parameters.
+
+    Examples:
+        >>> x = torch.rand(200, 3)
+        >>> predictions = RLS(3, 1, alpha=1e-4).adapt(x, x.sum(1))  # each made before its row is learned
+        >>> torch.allclose(predictions[-1], x[-1].sum(), atol=1e-3)
+        True
     """
 
     _adopted: tuple[str, ...] = ("_learned", "alpha", "forgetting")
+    _rules: ClassVar[Rules] = {"alpha": _checks.positive, "forgetting": _checks.share}
+    total: Tensor
     _divergence_remedy = "raise alpha or forgetting, rescale the data, or use a wider dtype"
 
     def __init__(
@@ -63,9 +73,16 @@ class RLS(OnlineReadout):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(in_features, out_features, bias, device, dtype)
-        self.alpha = _checks.number("alpha", alpha, 0, above=True)
-        self.forgetting = _checks.number("forgetting", forgetting, 0, 1, above=True)
+        self.alpha, self.forgetting = alpha, forgetting
         self.reset()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "alpha" and "steps" in self._buffers:
+            if self.total.any():
+                warn("RLS has started, so its new alpha takes effect only at the next fit or reset")
+            else:
+                self.reset(keep_weights=True)
 
     def _start(self) -> dict[str, Tensor]:
         self._check_memory(1)

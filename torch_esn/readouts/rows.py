@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_esn.data.arrays import Data, as_array
 from torch_esn_kernels import blas
 
 
@@ -49,22 +50,17 @@ def float64_device(device: torch.device | str) -> torch.device:
 
 def as_tensor(name: str, value: Any) -> Tensor:
     """A detached floating-point tensor, sharing memory with `value` where it can."""
-    if not isinstance(value, Tensor):
-        array = np.asarray(value)
-        if array.dtype.kind not in "biuf":
-            raise TypeError(f"{name} must hold real numbers, got {type(value).__name__} of {array.dtype}")
-        if array.dtype not in (np.float32, np.float64):
-            array = array.astype(np.float64)
-        shareable = array.flags.writeable and all(s >= 0 and s % array.itemsize == 0 for s in array.strides)
-        return torch.from_numpy(array if shareable else array.copy())
-    if value.is_complex() or value.layout != torch.strided:
-        raise TypeError(f"{name} must be a dense tensor of real numbers, got {value.layout}, {value.dtype}")
-    value = value.detach()
-    return value if value.is_floating_point() else value.to(float64_device(value.device)).double()
+    array = as_array(name, value)
+    if isinstance(array, Tensor):
+        return array if array.is_floating_point() else array.to(float64_device(array.device)).double()
+    if array.dtype not in (np.float32, np.float64):
+        array = array.astype(np.float64)
+    shareable = array.flags.writeable and all(s >= 0 and s % array.itemsize == 0 for s in array.strides)
+    return torch.from_numpy(array if shareable else array.copy())
 
 
 def as_rows(
-    x: Any, y: Any, sample_weight: Any, in_features: int, out_features: int, device: torch.device | None
+    x: Data, y: Data, sample_weight: Data, in_features: int, out_features: int, device: torch.device | None
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     """`flattened` for tensors or arrays. Values are checked on the CPU only, where that costs no wait."""
     x, y = as_tensor("x", x), as_tensor("y", y)

@@ -1,7 +1,9 @@
 """Least-squares problems posed by statistics: weights for an alpha, and the alpha of greatest evidence."""
 
 import math
-from functools import cached_property
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cache, cached_property
 
 import torch
 from torch import Tensor
@@ -16,22 +18,22 @@ _PILOT_FEATURES = 160  # Up to here the evidence is exact; beyond, so many featu
 _SPECTRUM_FEATURES = 2048  # Beyond, eigenvalues cost too much time and memory for a fallback.
 
 
-class System:
+class System(ABC):
     """Minimise |Y − X W|² + alpha |W|²."""
 
-    def finite(self) -> bool:
-        raise NotImplementedError
+    @abstractmethod
+    def finite(self) -> bool: ...
 
-    @cached_property
-    def spectrum(self) -> Spectrum:
-        raise NotImplementedError
+    @property
+    @abstractmethod
+    def spectrum(self) -> Spectrum: ...
 
-    def best_alpha(self) -> float:
-        raise NotImplementedError
+    @abstractmethod
+    def best_alpha(self) -> float: ...
 
+    @abstractmethod
     def weights(self, alpha: float, outputs: Tensor) -> tuple[Tensor, float]:
         """The columns `outputs` of W, by the quickest sound route, and the alpha that was used."""
-        raise NotImplementedError
 
 
 class GramSystem(System):
@@ -65,8 +67,14 @@ class GramSystem(System):
     @cached_property
     def floor(self) -> float:
         """The size of the rounding error in the eigenvalues: smaller alphas mean nothing."""
-        varying = self.diagonal[self.diagonal > EPS**2 * self.diagonal.max()]
-        return 8 * self.rounding * math.sqrt(len(varying)) * float(varying.median()) if len(varying) else 1.0
+        count, typical = self.varying
+        return 8 * self.rounding * math.sqrt(count) * typical if count else 1.0
+
+    @cached_property
+    def varying(self) -> tuple[int, float]:
+        """The number of features that vary, and the median of their sums of squares."""
+        squares = self.diagonal[self.diagonal > EPS**2 * self.diagonal.max()]
+        return len(squares), float(squares.median()) if len(squares) else math.inf
 
     @cached_property
     def spectrum(self) -> Spectrum:
@@ -173,3 +181,36 @@ class RootSystem(System):
             if (upper.diagonal().abs() > 1e3 * EPS * torch.linalg.vector_norm(self.x, dim=0)).all():
                 return torch.linalg.solve_triangular(upper, targets, upper=True), alpha
         return self.spectrum.weights(alpha, outputs), alpha
+
+
+class RefinedSystem(System):
+    """The normal equations of float32 rows, and the rows themselves for alphas at the Gram matrix's floor.
+
+    On noise-free data the evidence goes on rising below that floor, until it meets the rounding of the rows
+    themselves. An answer at the floor would be set by the Gram matrix's rounding, and so by the machine.
+    """
+
+    def __init__(self, gram: GramSystem, from_rows: Callable[[], System]) -> None:
+        self.gram, self.from_rows = gram, cache(from_rows)
+
+    def finite(self) -> bool:
+        return self.gram.finite()
+
+    @property
+    def spectrum(self) -> Spectrum:
+        return self.gram.spectrum
+
+    @property
+    def floor(self) -> float:
+        """What rounding to float32 adds to a feature's sum of squares."""
+        return torch.finfo(torch.float32).eps ** 2 / 12 * self.gram.varying[1]
+
+    def _system_for(self, alpha: float) -> System:
+        return self.from_rows() if self.floor <= alpha < 2 * self.gram.floor else self.gram
+
+    def best_alpha(self) -> float:
+        system = self._system_for(alpha := self.gram.best_alpha())
+        return alpha if system is self.gram else system.spectrum.best_alpha(self.gram.freedom, self.floor)
+
+    def weights(self, alpha: float, outputs: Tensor) -> tuple[Tensor, float]:
+        return self._system_for(alpha).weights(alpha, outputs)

@@ -1,5 +1,7 @@
 """Recurrences of your own."""
 
+from abc import abstractmethod
+
 import torch
 from torch import Tensor
 
@@ -11,11 +13,18 @@ class Cell(Layer):
 
     Pass the sizes to `__init__`, as for `Layer`, and define `step`. The output is the first
     `output_size` entries of the state. Lengths, layouts and gradients are taken care of.
+
+    Examples:
+        >>> class Smoother(Cell):
+        ...     def step(self, input, state):
+        ...         return (state + input) / 2
+        >>> Smoother(1, 1, 1)(torch.ones(3, 1))[0].flatten()
+        tensor([0.5000, 0.7500, 0.8750])
     """
 
+    @abstractmethod
     def step(self, input: Tensor, state: Tensor) -> Tensor:
         """The next state (batch, state_size), from one step of `input` (batch, channels)."""
-        raise NotImplementedError
 
     def run(self, input: Tensor, state: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
         outputs = []

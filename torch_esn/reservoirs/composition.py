@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torch_esn import _checks
 from torch_esn._component import placement
-from torch_esn.reservoirs.layer import Layer, at_steps, without_padding
+from torch_esn.reservoirs.layer import Layer, Members, at_steps, side_by_side, without_padding
 from torch_esn.reservoirs.training import evaluating
 
 
@@ -55,6 +55,11 @@ class Stack(_Composite):
         output: "last" for the last module's output, or "all" for those of every layer side by side, each
             taken after the plain modules that follow it.
         input_size: Needed only if the stack begins with a plain module that does not tell its size.
+
+    Examples:
+        >>> deep = Stack(Reservoir(1, 50), nn.Linear(50, 4), Reservoir(4, 30), output="all")
+        >>> deep(torch.rand(8, 100, 1))[0].shape
+        torch.Size([8, 100, 34])
     """
 
     _fixed = (*Layer._fixed, "output")
@@ -69,7 +74,14 @@ class Stack(_Composite):
         if output == "all":
             starts = [index for index, part in enumerate(layers) if isinstance(part, Layer)]
             self._taps[:0] = [start - 1 for start in starts[1:]]
-        super().__init__(layers, input_size, sum(widths[tap + 1] for tap in self._taps), feedback_size)
+        self._widths = widths[1:]
+        super().__init__(layers, input_size, sum(self._widths[tap] for tap in self._taps), feedback_size)
+
+    def _member_columns(self) -> Members:
+        members: list[Members] = []
+        for part in self.layers:
+            members.append(_members_after(part, members[-1] if members else None))
+        return side_by_side([(self._widths[tap], members[tap]) for tap in self._taps])
 
     def run(self, input: Tensor, state: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
         outputs, finals = [], []
@@ -93,19 +105,20 @@ class Parallel(_Composite):
 
     def __init__(self, *layers: nn.Module, input_size: int | None = None) -> None:
         input_size, feedback_size = _input_sizes(layers, input_size)
-        width = sum(
-            _output_size(part, index, input_size + feedback_size) for index, part in enumerate(layers)
-        )
-        super().__init__(layers, input_size, width, feedback_size)
+        self._widths = [_output_size(part, i, input_size + feedback_size) for i, part in enumerate(layers)]
+        super().__init__(layers, input_size, sum(self._widths), feedback_size)
+
+    def _member_columns(self) -> Members:
+        members = (_members_after(part, None) for part in self.layers)
+        return side_by_side(list(zip(self._widths, members, strict=True)))
 
     def run(self, input: Tensor, state: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
         starts = state.split(self._state_sizes, 1)
         results = [
             _run_part(part, input, start, lengths) for part, start in zip(self.layers, starts, strict=True)
         ]
-        return torch.cat([result[0] for result in results], 2), torch.cat(
-            [result[1] for result in results], 1
-        )
+        outputs, finals = zip(*results, strict=True)
+        return torch.cat(outputs, 2), torch.cat(finals, 1)
 
 
 class Bidirectional(Layer):
@@ -136,6 +149,20 @@ class Bidirectional(Layer):
 
     def _config(self) -> dict[str, Any]:
         return {"layer": self.layer}
+
+    def _member_columns(self) -> Members:
+        return side_by_side([(self.layer.output_size, self.layer._member_columns())] * 2)
+
+
+def _members_after(part: nn.Module, before: Members) -> Members:
+    """An ensemble's members stay apart through activations and dropout. Any other module mixes them."""
+    if isinstance(part, Layer):
+        return part._member_columns()
+    home = type(part).__module__.removeprefix("torch.nn.modules.")
+    by_unit = isinstance(part, nn.Identity) or (
+        home in ("activation", "dropout") and not hasattr(part, "dim")
+    )
+    return before if by_unit else None
 
 
 def _reversed(sequences: Tensor, lengths: Tensor | None) -> Tensor:

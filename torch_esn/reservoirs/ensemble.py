@@ -1,11 +1,17 @@
 """Many small reservoirs as one."""
 
+import itertools
 from typing import Any, Self
 
 import torch
 from scipy import sparse
+from torch import Tensor
 
-from torch_esn.reservoirs.reservoir import Reservoir
+from torch_esn import _checks
+from torch_esn._rollback import overwrite
+from torch_esn._warning import warn
+from torch_esn.reservoirs.layer import Members
+from torch_esn.reservoirs.reservoir import Reservoir, scalable_radius
 
 _SHARED = (
     "input_size",
@@ -25,11 +31,19 @@ class Ensemble(Reservoir):
 
     An `ESN` or `SequenceClassifier` fits a separate readout to each member and averages their outputs.
     That costs far less than one readout of all the units, and overfits less on little data. In a closed
-    loop every member is fed the average.
+    loop every member is fed the average. The same holds inside a `Stack`, `Parallel` or `Bidirectional`, as
+    long as no later module mixes the members' units. Rescaling gives every member the new setting.
 
     Args:
         *members: Reservoirs, which are copied. They may differ in size, weights, scalings and leak.
+
+    Examples:
+        >>> ensemble = Ensemble(*(Reservoir(1, 50, seed=seed) for seed in range(10)))
+        >>> len(ESN(ensemble, 1).readout.members)
+        10
     """
+
+    unscaled: Tensor  # the members' input weights and biases before their scalings, side by side
 
     _fixed = (*Reservoir._fixed, "member_sizes")
 
@@ -63,6 +77,61 @@ class Ensemble(Reservoir):
             self.bias.copy_(torch.cat([network.bias for network in networks]))
             self.leak_rate.copy_(torch.cat([network.gain for network in networks]))
             self.decay.copy_(torch.cat([member.decay for member in members]))
+        unscaled = [
+            member.unscaled if isinstance(member, Ensemble) else _weights(member) for member in members
+        ]
+        self.register_buffer("unscaled", torch.cat(unscaled).to(self.bias.detach()))
+
+    def _member_columns(self) -> Members:
+        return [list(range(units.start, units.stop)) for units in self._member_units()]
+
+    def _member_units(self) -> list[slice]:
+        return [slice(*ends) for ends in itertools.pairwise([0, *itertools.accumulate(self.member_sizes)])]
+
+    def _rescale(self, name: str, value: Any) -> None:
+        """The members' own scalings are folded into the weights. Take them out, so that the new one holds."""
+        if name == "spectral_radius" and value is not None and not self._unit_radius:
+            _checks.not_negative(name, value)
+            self._give_unit_radii()
+        super()._rescale(name, value)
+        inputs = self.input_size
+        columns = {
+            "input_scaling": slice(inputs),
+            "feedback_scaling": slice(inputs, -1),
+            "bias_scaling": slice(-1, None),
+        }
+        if value is not None and name in columns:
+            self._unfold(name, columns[name])
+
+    def _give_unit_radii(self) -> None:
+        matrix = self._unscaled_matrix()
+        for units in self._member_units():
+            entries = slice(matrix.indptr[units.start], matrix.indptr[units.stop])
+            matrix.data[entries] /= scalable_radius(matrix[units, units])
+        overwrite(self.values, torch.from_numpy(matrix.data))
+        self._unit_radius = "weight" not in self.trainable
+
+    def _unfold(self, name: str, columns: slice) -> None:
+        """Bring each member's weights in some columns to their unscaled size. They may have been trained."""
+        if not self.unscaled.any():
+            return warn(f"this Ensemble was saved without its members' scalings, so {name} multiplies them")
+        weights = _weights(self)
+        for units in self._member_units():
+            present, unscaled = weights[units, columns], self.unscaled[units, columns]
+            size = present.norm(dim=0)
+            weights[units, columns] = torch.where(size > 0, present * (unscaled.norm(dim=0) / size), unscaled)
+        overwrite(self.input_weight, weights[:, :-1])
+        overwrite(self.bias, weights[:, -1])
+
+    def _with_network(self, network: Any) -> Self:
+        other = super()._with_network(network)
+        other.unscaled = _weights(other)
+        return other
+
+    def _prepare_load(self, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+        if settings.get("format") == 1 and "bias" in tensors:
+            tensors["unscaled"] = tensors["bias"].new_zeros(self.unscaled.shape)
+        super()._prepare_load(settings, tensors)
 
     def _config(self) -> dict[str, Any]:
         return super()._config() | {"member_sizes": self.member_sizes}
@@ -71,3 +140,7 @@ class Ensemble(Reservoir):
     def _from_config(cls, config: dict[str, Any]) -> Self:
         shared = {name: value for name, value in config.items() if name != "member_sizes"}
         return cls(*(Reservoir(**shared | {"hidden_size": size}) for size in config["member_sizes"]))
+
+
+def _weights(reservoir: Reservoir) -> Tensor:
+    return torch.cat([reservoir.input_weight, reservoir.bias[:, None]], 1).detach()

@@ -1,12 +1,13 @@
 """The edge-of-stability echo state network."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_esn import _checks
+from torch_esn._component import Rules
 from torch_esn.reservoirs import weights
 from torch_esn.reservoirs.cell import Cell
 from torch_esn.reservoirs.reservoir import Reservoir
@@ -31,6 +32,7 @@ class ES2N(Cell):
     rotation: Tensor
 
     _adopted = ("proximity",)
+    _rules: ClassVar[Rules] = Cell._rules | {"proximity": _checks.share}
 
     def __init__(self, input_size: int, hidden_size: int, *, proximity: float = 0.05, **options: Any) -> None:
         inner = Reservoir(input_size, hidden_size, **options)
@@ -41,7 +43,7 @@ class ES2N(Cell):
             feedback_size=inner.feedback_size,
             batch_first=inner.batch_first,
         )
-        self.proximity = _checks.number("proximity", proximity, 0, 1, above=True)
+        self.proximity = proximity
         self.inner = inner
         rotation = weights.orthogonal_matrix(np.random.default_rng(inner.seed), hidden_size)
         self.register_buffer("rotation", torch.from_numpy(rotation).to(inner.values))
@@ -52,6 +54,3 @@ class ES2N(Cell):
 
     def _config(self) -> dict[str, Any]:
         return self.inner._config()
-
-    def _prepare_load(self, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
-        _checks.number("the saved proximity", settings.get("proximity", 1), 0, 1, above=True)

@@ -1,16 +1,18 @@
 """The call that every layer shares."""
 
+from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence, pack_padded_sequence, pad_packed_sequence
 
 from torch_esn import _checks
-from torch_esn._component import Component, placement
+from torch_esn._component import Component, Rules, placement
 from torch_esn.data.transfer import upload
 
+Members = list[list[int]] | None  # None without an ensemble
 Run = Callable[[Tensor, Tensor, Tensor | None], tuple[Tensor, Tensor]]
 
 
@@ -30,10 +32,19 @@ class Layer(Component):
 
     Attributes:
         causal: Whether outputs depend on earlier steps alone. Only then can a layer be streamed.
+
+    Examples:
+        >>> class RunningSum(Layer):
+        ...     def run(self, input, state, lengths):
+        ...         sums = state[:, None] + input.cumsum(1)
+        ...         return sums, sums[:, -1]
+        >>> RunningSum(1, 1, 1)(torch.ones(3, 1))[0].flatten()
+        tensor([1., 2., 3.])
     """
 
     causal = True
     _fixed: tuple[str, ...] = ("input_size", "output_size", "feedback_size", "batch_first")
+    _rules: ClassVar[Rules] = {"batch_first": _checks.flag}
 
     def __init__(
         self,
@@ -49,14 +60,14 @@ class Layer(Component):
         self.output_size = _checks.integer("output_size", output_size)
         self.state_size = _checks.integer("state_size", state_size, 0)
         self.feedback_size = _checks.integer("feedback_size", feedback_size, 0)
-        self.batch_first = _checks.flag("batch_first", batch_first)
+        self.batch_first = batch_first
 
+    @abstractmethod
     def run(self, input: Tensor, state: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
         """Map checked `input` (batch, time, channels) and `state` (batch, state_size) to output and state.
 
         Past a sequence's length the input is zero, the output must be zero and the state must stand still.
         """
-        raise NotImplementedError
 
     def forward(self, input: Any, state: Tensor | None = None, *, lengths: Any = None) -> tuple[Any, Tensor]:
         """Run the layer.
@@ -70,6 +81,10 @@ class Layer(Component):
             The output in the form of the input, zero past each length, and each sequence's final state.
         """
         return self._call(self.run, input, state, lengths, self.input_size + self.feedback_size)
+
+    def _member_columns(self) -> Members:
+        """For each member of an ensemble in this layer, the columns of the output that its readout sees."""
+        return None
 
     def _nested(self, input: Tensor, state: Tensor | None, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
         """Call this layer, hooks included, on batch-first data whatever its own layout."""
@@ -127,6 +142,23 @@ class Layer(Component):
         if state.shape != shape:
             raise ValueError(f"state must have shape {shape}, got {tuple(state.shape)}")
         return _matched("state", state[None] if batch is None else state, input.device, input.dtype)
+
+
+def side_by_side(blocks: list[tuple[int, Members]]) -> Members:
+    """The members' columns in blocks of (width, members' columns) that are joined.
+
+    Member i sees member i of every block, counting round again in one that has fewer, and all of a block
+    that has none.
+    """
+    groups: list[list[int]] = [[] for _ in range(max(len(members or ()) for _, members in blocks))]
+    offset = 0
+    for width, members in blocks:
+        for index, group in enumerate(groups):
+            group += (
+                offset + column for column in (members[index % len(members)] if members else range(width))
+            )
+        offset += width
+    return groups or None
 
 
 def checked_lengths(lengths: Any, sequences: Tensor) -> Tensor:

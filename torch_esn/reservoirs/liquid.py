@@ -1,7 +1,7 @@
 """A liquid of spiking neurons."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -9,6 +9,7 @@ from scipy import sparse
 from torch import Tensor
 
 from torch_esn import _checks
+from torch_esn._component import Rules
 from torch_esn.reservoirs import weights
 from torch_esn.reservoirs.cell import Cell
 from torch_esn.reservoirs.reservoir import Reservoir
@@ -36,6 +37,7 @@ class Liquid(Cell):
     """
 
     _adopted = ("membrane_time", "trace_time")
+    _rules: ClassVar[Rules] = Cell._rules | dict.fromkeys(_adopted, _checks.positive)
 
     def __init__(
         self,
@@ -64,8 +66,7 @@ class Liquid(Cell):
             feedback_size=synapses.feedback_size,
             batch_first=synapses.batch_first,
         )
-        self.membrane_time = _checks.number("membrane_time", membrane_time, 0, above=True)
-        self.trace_time = _checks.number("trace_time", trace_time, 0, above=True)
+        self.membrane_time, self.trace_time = membrane_time, trace_time
         self.synapses = synapses
 
     def step(self, input: Tensor, state: Tensor) -> Tensor:
@@ -79,7 +80,3 @@ class Liquid(Cell):
 
     def _config(self) -> dict[str, Any]:
         return self.synapses._config()
-
-    def _prepare_load(self, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
-        for name in self._adopted:
-            _checks.number(f"the saved {name}", settings.get(name, 1), 0, above=True)

@@ -1,29 +1,28 @@
 """Unsupervised pre-training of a reservoir's gains and biases."""
 
-from functools import partial
-from types import SimpleNamespace
-from typing import Any
-
 import torch
 from torch import Tensor
 
 import torch_esn_kernels as kernels
 from torch_esn import _checks
-from torch_esn.data.batch import Batch, Chunk, Plan, sweep
+from torch_esn._warning import warn
+from torch_esn.data.arrays import Data
+from torch_esn.data.batch import Chunk, Plan, Sweep
+from torch_esn.data.reader import Reader
 from torch_esn.reservoirs.reservoir import Reservoir
 
 
 @torch.no_grad()
 def intrinsic_plasticity(
     reservoir: Reservoir,
-    input: Any,
+    input: Data,
     *,
     mean: float | None = None,
     std: float = 0.2,
     epochs: int = 5,
     learning_rate: float = 0.05,
     batch_size: int = 64,
-    lengths: Any = None,
+    lengths: Data = None,
 ) -> Reservoir:
     """A copy of a reservoir whose units are adapted to spread their activations as wished on `input`.
 
@@ -48,11 +47,11 @@ def intrinsic_plasticity(
         "mean", (0 if gaussian else 0.2) if mean is None else mean, -1 if gaussian else 0, 1, above=True
     )
     variance = _checks.number("std", std, 0, above=True) ** 2
+    if not gaussian and std != 0.2:
+        warn(f"std={std} has no effect on sigmoid units, whose exponential distribution has only a mean")
     learning_rate = _checks.number("learning_rate", learning_rate, 0, 1, above=True)
     channels = reservoir.input_size + reservoir.feedback_size
-    batch = Batch.of(
-        SimpleNamespace(input_size=channels, batch_first=reservoir.batch_first), input, lengths=lengths
-    )
+    batch = Reader(channels, batch_first=reservoir.batch_first).inputs(input, lengths).require_rows()
     given = reservoir.network()
     plan = Plan(given.values.device, given.values.dtype, _checks.integer("batch_size", batch_size))
     rows, gain, shift = given.rows(), torch.ones_like(given.bias), torch.zeros_like(given.bias)
@@ -68,12 +67,13 @@ def intrinsic_plasticity(
 
     def step(rate: float, chunk: Chunk, state: Tensor | None) -> Tensor:
         state = given.bias.new_zeros(len(chunk.input), given.units) if state is None else state
+        input = chunk.input.to(plan.dtype)
         states, final = kernels.recurrence(
-            adapted(), chunk.input, state, lengths=chunk.lengths, backend=reservoir.backend
+            adapted(), input, state, lengths=chunk.lengths, backend=reservoir.backend
         )
         if chunk.present.any():
             before = chunk.steps(torch.cat([state[:, None], states[:, :-1]], 1))
-            signal = chunk.steps(chunk.input)[:, None]
+            signal = chunk.steps(input)[:, None]
             sums = kernels.recurrence(summing, signal, before, backend=reservoir.backend)[1]
             y = kernels.ACTIVATIONS[str(given.activation)](gain * sums + shift)
             # The slope of the log-likelihood with respect to the activation's argument.
@@ -91,5 +91,6 @@ def intrinsic_plasticity(
 
     for epoch in range(_checks.integer("epochs", epochs)):
         rate = learning_rate * (1 - epoch / epochs) ** 2  # so that the last few steps do not set the result
-        sweep(batch.require_rows(), plan, partial(step, rate), keep_state=False)
+        for chunk in (sweep := Sweep(batch, plan)):
+            sweep.state = step(rate, chunk, sweep.state)
     return reservoir._with_network(adapted())

@@ -1,13 +1,14 @@
 """From sequences of any length to vectors of one length (Lukoševičius 2012, §4.7)."""
 
-from typing import Any
+from abc import abstractmethod
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence
 
 from torch_esn import _checks
-from torch_esn._component import Component
+from torch_esn._component import Component, Rules
 from torch_esn.reservoirs.layer import checked_lengths, without_padding
 from torch_esn_kernels import compute_dtype
 from torch_esn_kernels.precision import exact_batched_product
@@ -17,11 +18,11 @@ class _Pool(Component):
     """A weighted sum over time for each of `segments` equal parts of a sequence."""
 
     _fixed: tuple[str, ...] = ("segments", "batch_first")
+    _rules: ClassVar[Rules] = {"segments": _checks.integer, "batch_first": _checks.flag}
 
     def __init__(self, segments: int = 1, *, batch_first: bool = True) -> None:
         super().__init__()
-        self.segments = _checks.integer("segments", segments)
-        self.batch_first = _checks.flag("batch_first", batch_first)
+        self.segments, self.batch_first = segments, batch_first
 
     def forward(self, input: Any, *, lengths: Any = None) -> Tensor:
         """Map `(batch, time, features)` to `(batch, segments · features)`. No steps give zeros."""
@@ -50,9 +51,9 @@ class _Pool(Component):
         weights = self._weights(steps, edges[:, :-1], edges[:, 1:])
         return exact_batched_product(weights, window.to(weights.dtype)).flatten(1)
 
+    @abstractmethod
     def _weights(self, steps: Tensor, begin: Tensor, end: Tensor) -> Tensor:
         """(batch, segments, time) for segments from `begin` to `end`, in which step t spans [t, t + 1)."""
-        raise NotImplementedError
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value}" for name, value in self._settings().items())
@@ -70,10 +71,11 @@ class MeanPool(_Pool):
     """
 
     _fixed = (*_Pool._fixed, "emphasis")
+    _rules: ClassVar[Rules] = _Pool._rules | {"emphasis": _checks.not_negative}
 
     def __init__(self, segments: int = 1, *, emphasis: float = 0.0, batch_first: bool = True) -> None:
         super().__init__(segments, batch_first=batch_first)
-        self.emphasis = _checks.number("emphasis", emphasis, 0)
+        self.emphasis = emphasis
 
     def _weights(self, steps: Tensor, begin: Tensor, end: Tensor) -> Tensor:
         def weight_before(time: Tensor) -> Tensor:

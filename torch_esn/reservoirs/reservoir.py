@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Collection
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -11,9 +11,12 @@ from torch import Tensor, nn
 
 import torch_esn_kernels as kernels
 from torch_esn import _checks
+from torch_esn._component import Rules, may_fuse
+from torch_esn._rollback import overwrite
+from torch_esn._warning import warn
 from torch_esn.reservoirs import spectrum, weights
 from torch_esn.reservoirs.layer import Layer, Run
-from torch_esn.reservoirs.training import Noise, TrainingRun, current_run
+from torch_esn.reservoirs.training import Noise, TrainingRun
 
 # What `trainable` accepts, and the tensor that each name turns into a parameter.
 _TRAINABLE = {
@@ -25,6 +28,8 @@ _TRAINABLE = {
     "input_weight": "input_weight",
     "bias": "bias",
 }
+SCALINGS = ("spectral_radius", "leak_rate", "input_scaling", "feedback_scaling", "bias_scaling")
+_WIDE: dict[str, Any] = {"dtype": torch.float64, "device": "cpu"}
 _LIMITS = {"tanh": (-1.0, 1.0), "sigmoid": (0.0, 1.0)}
 
 
@@ -33,7 +38,8 @@ class Reservoir(Layer):
 
         x[t] = (1 - leak_rate · decay) ⊙ x[t-1] + leak_rate ⊙ f(W x[t-1] + W_in u[t] + bias)
 
-    Tune `input_scaling`, `spectral_radius` and `leak_rate` first.
+    Tune `input_scaling`, `spectral_radius` and `leak_rate` first. They can be assigned later, as can the
+    other settings that leave the random matrices as they are.
 
     Args:
         input_size: Input channels; 0 for a generator, which has feedback alone.
@@ -59,6 +65,12 @@ class Reservoir(Layer):
         seed: Fixes the weights on every device, and the noise. Without one, `torch.manual_seed` does.
         backend: "auto", "reference", "cpu", "triton" or "cuda".
         split_time: Whether long sequences may run in parallel over time, which changes only rounding.
+
+    Examples:
+        >>> reservoir = Reservoir(3, 200, leak_rate=0.3, seed=0)
+        >>> states, last = reservoir(torch.rand(8, 100, 3))
+        >>> states.shape, last.shape
+        (torch.Size([8, 100, 200]), torch.Size([8, 200]))
     """
 
     row_starts: Tensor
@@ -74,6 +86,15 @@ class Reservoir(Layer):
 
     _fixed: tuple[str, ...] = ("input_size", "hidden_size", "feedback_size", "batch_first")
     _adopted: tuple[str, ...] = ("activation", "noise", "noise_position", "seed", "_unit_radius")
+    _used_up = ("seed",)
+    _rules: ClassVar[Rules] = Layer._rules | {
+        "activation": lambda name, f: f if callable(f) else _checks.choice(name, f, kernels.ACTIVATIONS),
+        "noise": _checks.not_negative,
+        "noise_position": _checks.one_of(("inside", "outside")),
+        "backend": _checks.one_of(kernels.BACKENDS),
+        "split_time": _checks.flag,
+        "seed": _checks.whole,
+    }
 
     def __init__(
         self,
@@ -105,16 +126,10 @@ class Reservoir(Layer):
     ) -> None:
         units = self.hidden_size = _checks.integer("hidden_size", hidden_size)
         super().__init__(input_size, units, units, feedback_size=feedback_size, batch_first=batch_first)
-        self.activation = (
-            activation
-            if callable(activation)
-            else _checks.choice("activation", activation, kernels.ACTIVATIONS)
-        )
-        self.noise, self.noise_position = _checked_noise(noise, noise_position)
-        self.backend = _checks.choice("backend", backend, kernels.BACKENDS)
+        self.activation, self.noise, self.noise_position = activation, noise, noise_position
+        self.backend, self.split_time = backend, split_time
         if callable(activation):
             _checks.choice("backend, with a function as activation,", backend, ("auto", "reference"))
-        self.split_time = _checks.flag("split_time", split_time)
         names = [trainable] if isinstance(trainable, str) else trainable
         self.trainable = tuple(_checks.choice("trainable", name, _TRAINABLE) for name in names)
         if not self.feedback_size and np.any(np.asarray(feedback_scaling) != 1):
@@ -123,6 +138,8 @@ class Reservoir(Layer):
             raise ValueError(
                 "fan_in, density and distribution must be left unset: the recurrent weights are given"
             )
+        if density is not None and fan_in != 10:
+            warn(f"fan_in={fan_in} has no effect, since density={density} replaces it")
         dtype = _checks.floating(dtype)
         arrays = {
             "weight_scale": 1.0
@@ -152,7 +169,7 @@ class Reservoir(Layer):
             matrix = weights.as_sparse("topology", topology(for_weight, units))
             if matrix.shape != (units, units):
                 raise ValueError(f"topology must give a matrix of shape {(units, units)}, got {matrix.shape}")
-        arrays["values"] = matrix.data / _scalable_radius(matrix) if spectral_radius else matrix.data
+        arrays["values"] = matrix.data / scalable_radius(matrix) if spectral_radius else matrix.data
         self._unit_radius = bool(spectral_radius) and "weight" not in self.trainable
 
         self.register_buffer("row_starts", torch.tensor(matrix.indptr, dtype=torch.int32, device=device))
@@ -245,34 +262,65 @@ class Reservoir(Layer):
         bias_scaling: float | None = None,
     ) -> Self:
         """A copy with other settings on the same random matrices, which spares drawing and measuring them."""
-        other = copy.deepcopy(self)
-        settings = [
-            ("leak_rate", leak_rate, other.leak_rate),
-            ("input_scaling", input_scaling, other.input_scaling[: self.input_size]),
-            ("feedback_scaling", feedback_scaling, other.input_scaling[self.input_size :]),
-            ("bias_scaling", bias_scaling, other.bias_scaling.view(1)),
-        ]
-        with torch.no_grad():
-            for name, value, tensor in settings:
-                if value is not None:
-                    leak = name == "leak_rate"
-                    array = _checks.per_item(name, value, len(tensor), 0, 1 if leak else np.inf, above=leak)
-                    tensor.copy_(torch.from_numpy(array))
-            if spectral_radius is not None:
-                radius = 1.0 if self._unit_radius else _scalable_radius(self._unscaled_matrix())
-                other.weight_scale.fill_(_checks.number("spectral_radius", spectral_radius, 0) / radius)
+        other, values = (
+            copy.deepcopy(self),
+            (spectral_radius, leak_rate, input_scaling, feedback_scaling, bias_scaling),
+        )
+        for name, value in zip(SCALINGS, values, strict=True):
+            other._rescale(name, value)
         return other
 
+    @property
+    def spectral_radius(self) -> float:
+        """That of W."""
+        unscaled = 1.0 if self._unit_radius else spectrum.spectral_radius(self._unscaled_matrix())
+        return unscaled * abs(self.weight_scale.item())
+
+    @property
+    def feedback_scaling(self) -> Tensor:
+        """The last entries of `input_scaling`."""
+        return self.input_scaling[self.input_size :]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # A tensor replaces the buffer of its name, as in any module.
+        if name in (*SCALINGS, "decay") and not (isinstance(value, Tensor) and name in self._tensor_names()):
+            return self._rescale(name, value)
+        super().__setattr__(name, value)
+
+    def _tensor_names(self) -> list[str]:
+        return [*self._buffers, *self._parameters]
+
+    def _rescale(self, name: str, value: Any) -> None:
+        """Give one setting of the recurrence another value, unless that is None."""
+        if value is None or "_noise" not in vars(self).get("_modules", ()):
+            return
+        if name == "spectral_radius":
+            radius = 1.0 if self._unit_radius else scalable_radius(self._unscaled_matrix())
+            return overwrite(
+                self.weight_scale, torch.tensor(_checks.not_negative(name, value) / radius, **_WIDE)
+            )
+        tensor = getattr(self, name).detach().view(-1)[: self.input_size if name == "input_scaling" else None]
+        leak = name == "leak_rate"
+        array = _checks.per_item(name, value, len(tensor), 0, 1 if leak else np.inf, above=leak)
+        if not len(tensor):
+            warn(f"{name}={value} has no effect: this reservoir has no such weights")
+        overwrite(tensor, torch.from_numpy(array))
+
     def _call(self, run: Run, input: Any, state: Any, lengths: Any, channels: int) -> tuple[Any, Tensor]:
-        if lengths is None and type(self) is Reservoir and self.batch_first and not self.noise:
+        if lengths is None and self.batch_first and self._fuses():
             result = kernels.step(self._buffers, self.activation, input, state, self.backend)
             if result is not None:
                 return result
         return super()._call(run, input, state, lengths, channels)
 
+    def _fuses(self) -> bool:
+        """Whether the kernels for single steps and closed loops compute what a call of this layer would."""
+        noisy = self.noise and self._noise.flows(self.noise)
+        return may_fuse(self) and not noisy and not callable(self.activation)
+
     def run(self, input: Tensor, state: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
         network = self.network()
-        noise = self._noise(self.noise, self.seed, [*input.shape[:2], self.hidden_size], input)
+        noise = self._noise.draw(self.noise, self.seed, input, self.hidden_size)
         drive, jitter = (noise, None) if self.noise_position == "inside" else (None, noise)
         states, final = kernels.recurrence(
             network,
@@ -284,8 +332,8 @@ class Reservoir(Layer):
             backend=self.backend,
             split_time=self.split_time,
         )
-        if training_run := current_run():
-            self._report_saturation(training_run, network, states, lengths)
+        if self._noise.run is not None:
+            self._report_saturation(self._noise.run, network, states, lengths)
         return states, final
 
     def extra_repr(self) -> str:
@@ -313,7 +361,7 @@ class Reservoir(Layer):
         present = steps < (states.shape[1] if lengths is None else lengths[:8, None])
         present = present[..., None].expand_as(activated)
         saturated = (2 * activated - high - low).abs() > 0.99 * (high - low)
-        run.observe(self, (saturated & present).sum(), present.sum())
+        run.observe(id(self._buffers), (saturated & present).sum(), present.sum())
 
     def _with_network(self, network: kernels.Network) -> Self:
         """A copy with the weights and bias of `network`, which has the same pattern, and scalings of 1."""
@@ -350,8 +398,6 @@ class Reservoir(Layer):
         if settings:
             options = ["custom"] if callable(self.activation) else list(kernels.ACTIVATIONS)
             _checks.choice("the saved activation", settings["activation"], options)
-            _checked_noise(settings["noise"], settings["noise_position"])
-            _checks.integer("the saved seed", settings["seed"], 0)
         pattern = {
             name: tensors.get(name, getattr(self, name)) for name in ("row_starts", "columns", "values")
         }
@@ -362,13 +408,7 @@ class Reservoir(Layer):
                 own.data = own.new_zeros(pattern[name].shape)
 
 
-def _checked_noise(noise: float, position: str) -> tuple[float, str]:
-    return _checks.number("noise", noise, 0), _checks.choice(
-        "noise_position", position, ("inside", "outside")
-    )
-
-
-def _scalable_radius(matrix: sparse.csr_array) -> float:
+def scalable_radius(matrix: sparse.csr_array) -> float:
     radius = spectrum.spectral_radius(matrix)
     if radius <= 1e-7 * np.abs(matrix.data).max(initial=0):
         raise ValueError(

@@ -1,87 +1,104 @@
-"""What layers do only while a model is fitted: they add noise, and report saturation."""
+"""What layers do only while a model is trained: they add noise, and report saturation."""
 
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor, nn
 
-from torch_esn._warning import warn
+from torch_esn.reservoirs.layer import Layer
 from torch_esn_kernels import compute_dtype
 from torch_esn_kernels.noise import uniform_noise
 
-_current: ContextVar["TrainingRun | None"] = ContextVar("training_run", default=None)
 _holds: dict[nn.Module, tuple[int, bool]] = {}
 _holds_lock = threading.Lock()
 
 
 @dataclass
 class TrainingRun:
-    """A fit as layers see it. It owns the noise counter, so that a fit changes no layer."""
+    """The noise of one fit, and what the layers report to it. Fits in threads can so share a reservoir."""
 
     stream: int = 0  # sets the ranks of a distributed fit apart
     draws: int = 0
     saturation: dict[int, Tensor] = field(default_factory=dict)  # per layer: saturated and sampled counts
 
-    def copy(self) -> "TrainingRun":
-        return replace(self, saturation=dict(self.saturation))
+    def drive(
+        self, layer: Layer, input: Tensor, state: Tensor | None, lengths: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """Call a layer with this run's noise.
 
-    @contextmanager
-    def active(self) -> Iterator[None]:
-        token = _current.set(self)
+        A layer of the user's would not pass an argument on to its parts. So a stand-in is called, which
+        shares all with the layer but its `Noise` modules.
+        """
+        copies: list[tuple[nn.Module, nn.Module, dict]] = []
         try:
-            yield
+            return self._stand_in(layer, copies)._nested(input, state, lengths)  # type: ignore[operator]
         finally:
-            _current.reset(token)
+            for module, twin, before in copies:  # A layer may keep notes on itself as it runs.
+                vars(module).update({k: v for k, v in vars(twin).items() if v is not before.get(k, before)})
 
-    def observe(self, layer: nn.Module, saturated: Tensor, sampled: Tensor) -> None:
-        counts = torch.stack([saturated, sampled])
-        earlier = self.saturation.get(id(layer))
-        self.saturation[id(layer)] = counts if earlier is None else counts + earlier.to(counts.device)
+    def draw(self, amplitude: float, seed: int, like: Tensor, width: int) -> Tensor | None:
+        """Uniform noise in ±amplitude of shape (*like.shape[:-1], width), or None for an amplitude of 0."""
+        if not amplitude:
+            return None
+        self.draws += 1
+        return _uniform(
+            amplitude, seed, like, width, torch.tensor([self.draws, 1 + self.stream], device="cpu")
+        )
 
-    def warn_if_saturated(self) -> None:
-        tallies, self.saturation = self.saturation, {}
-        shares = [part / max(1, whole) for part, whole in (counts.tolist() for counts in tallies.values())]
-        share = max(shares, default=0)
-        if share > 0.5:
-            warn(
-                f"the reservoir is saturated: {share:.0%} of its activations are at a limit. Standardise "
-                "the input (normalize=True), or lower input_scaling or spectral_radius"
-            )
+    def observe(self, layer: int, saturated: Tensor, sampled: Tensor) -> None:
+        counts, earlier = torch.stack([saturated, sampled]), self.saturation.get(layer)
+        self.saturation[layer] = counts if earlier is None else counts + earlier.to(counts.device)
 
+    def saturated_share(self) -> float:
+        """The share of activations at a limit, in the layer that has most."""
+        tallies = (counts.tolist() for counts in self.saturation.values())
+        return max((part / max(1, whole) for part, whole in tallies), default=0)
 
-def current_run() -> TrainingRun | None:
-    return None if torch.compiler.is_compiling() else _current.get()
+    def _stand_in(self, module: nn.Module, copies: list[tuple[nn.Module, nn.Module, dict]]) -> nn.Module:
+        parts = {
+            name: None if part is None else self._stand_in(part, copies)
+            for name, part in module._modules.items()
+        }
+        if not isinstance(module, Noise) and all(parts[name] is module._modules[name] for name in parts):
+            return module
+        twin = object.__new__(type(module))
+        vars(twin).update(vars(module), _modules=parts, _compiled_call_impl=None)
+        if isinstance(module, Noise):
+            vars(twin)["run"] = self
+        copies.append((module, twin, dict(vars(twin))))
+        return twin
 
 
 class Noise(nn.Module):
-    """A seeded stream of uniform noise, which flows during a fit and in training mode."""
+    """A layer's seeded stream of uniform noise, which flows in training mode. In a fit, `run` gives it."""
 
     draws: Tensor
+    run: TrainingRun | None = None
 
     def __init__(self, device: torch.device | str | None = None) -> None:
         super().__init__()
         self.register_buffer("draws", torch.zeros(1, dtype=torch.int64, device=device), persistent=False)
 
     def flows(self, amplitude: float) -> bool:
-        return amplitude > 0 and (self.training or current_run() is not None)
+        return amplitude > 0 and (self.training or self.run is not None)
 
-    def forward(self, amplitude: float, seed: int, shape: list[int], like: Tensor) -> Tensor | None:
+    def draw(self, amplitude: float, seed: int, like: Tensor, width: int) -> Tensor | None:
+        """As for `TrainingRun.draw`."""
+        if self.run is not None:
+            return self.run.draw(amplitude, seed, like, width)
         if not self.flows(amplitude):
             return None
-        if run := current_run():
-            run.draws += 1
-            counter = torch.tensor([run.draws, 1 + run.stream], device="cpu")
-        else:
-            if not torch.compiler.is_compiling() and torch._C._current_graph_task_id() != -1:
-                raise RuntimeError(
-                    "activation checkpointing would redraw the noise; set noise=0 or call eval()"
-                )
-            counter = self.draws.add_(1).clone()
-        return uniform_noise(seed % 2**63, counter, shape, amplitude, compute_dtype(like.dtype), like.device)
+        if not torch.compiler.is_compiling() and torch._C._current_graph_task_id() != -1:
+            raise RuntimeError("activation checkpointing would redraw the noise; set noise=0 or call eval()")
+        return _uniform(amplitude, seed, like, width, self.draws.add_(1).clone())
+
+
+def _uniform(amplitude: float, seed: int, like: Tensor, width: int, counter: Tensor) -> Tensor:
+    shape = [*like.shape[:-1], width]
+    return uniform_noise(seed % 2**63, counter, shape, amplitude, compute_dtype(like.dtype), like.device)
 
 
 @contextmanager

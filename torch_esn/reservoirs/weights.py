@@ -8,6 +8,7 @@ import torch
 from scipy import sparse
 
 from torch_esn import _checks
+from torch_esn.data.arrays import as_numpy
 
 Distribution = str | Callable[[np.random.Generator, tuple[int, ...]], Any]
 Topology = Callable[[np.random.Generator, int], Any]
@@ -90,11 +91,8 @@ def as_sparse(name: str, matrix: Any) -> sparse.csr_array:
 def as_dense(name: str, array: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
     """Finite real numbers as a float64 array."""
     if isinstance(array, torch.Tensor):
-        array = array.detach().cpu().to_dense()
-        array = array.double() if array.is_floating_point() else array
-    array = np.asarray(array.toarray() if sparse.issparse(array) else array)
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}")
+        array = array.to_dense()
+    array = as_numpy(name, array.toarray() if sparse.issparse(array) else array)
     if shape is not None and array.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, got {array.shape}")
     if not np.isfinite(array).all():

@@ -16,7 +16,9 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor
 
-FORMAT = 1
+from torch_esn._component import FORMAT_VERSION
+
+FORMAT = FORMAT_VERSION
 
 PathLike = str | os.PathLike[str]
 

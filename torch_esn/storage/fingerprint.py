@@ -15,7 +15,7 @@ from torch_esn.storage.blueprint import plain_arguments
 Fingerprint = dict[str, Any]
 
 # Settings that record a module's past, and do not bear on its next fit.
-_HISTORY = ("calibration", "_learned", "_trained", "_unit_radius", "alpha_", "passes_")
+_HISTORY = ("calibration", "_experience", "_learned", "_trained", "_unit_radius", "alpha_", "passes_")
 _BLOCK = 2**20
 
 
@@ -44,7 +44,7 @@ def of(root: nn.Module, prefix: str) -> Fingerprint:
 
 def difference(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> str | None:
     """In words, the first way in which `theirs` differs by more than rounding."""
-    for name in {**ours, **theirs}:
+    for name in theirs if is_format_1(theirs) else {**ours, **theirs}:  # Format 1 had fewer entries.
         own, other = ours.get(name), theirs.get(name)
         if _is_sketch(own) and _is_sketch(other):
             if own["tensor"] != other["tensor"]:
@@ -55,6 +55,10 @@ def difference(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> str | None
         elif own != other:
             return f"{name} is {other!r:.80}, not {own!r:.80}"
     return None
+
+
+def is_format_1(fingerprint: Mapping[str, Any]) -> bool:
+    return "format" not in fingerprint
 
 
 def _is_sketch(entry: Any) -> TypeGuard[dict[str, Any]]:

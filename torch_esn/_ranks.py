@@ -1,9 +1,9 @@
-"""The processes of a distributed fit, which succeed or fail together."""
+"""All that passes between the processes of a distributed fit, which succeed or fail together."""
 
 import json
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from types import TracebackType
 from typing import Any, Self
@@ -14,6 +14,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 _WORKING, _WAITING, _FAILED = range(3)
+_HOST = torch.device("cpu")
 _REPORT_BYTES = 256
 _SECONDS_BETWEEN_REPORTS = 0.5
 _SECONDS_AFTER_INTERRUPT = 1.0
@@ -37,7 +38,7 @@ class Ranks:
         self.rank, self.size = (
             (dist.get_rank(self.group), dist.get_world_size(self.group)) if self.joined else (0, 1)
         )
-        self._device = carrier(dist.get_backend_config(self.group), device) if self.joined else None
+        self._device = device
         self._round: tuple[Any, list[Tensor]] | None = None
         self._reported = time.monotonic()
         self._in_step = self.joined  # Whether the others' next collective is a round.
@@ -82,25 +83,11 @@ class Ranks:
 
     def gather(self, value: Any) -> list[Any]:
         """Every rank's JSON value."""
-
-        def exchange(group: Any) -> list[Any]:
-            text = json.dumps(value).encode()
-            longest = torch.tensor([len(text)], device=self._device)
-            dist.all_reduce(longest, dist.ReduceOp.MAX, group)
-            work, texts = self._post(text.ljust(int(longest)))
-            work.wait()
-            return [json.loads(each.cpu().numpy().tobytes()) for each in texts]
-
-        return self.together(exchange) or [value]
-
-    def _post(self, data: bytes) -> tuple[Any, list[Tensor]]:
-        own = torch.from_numpy(np.frombuffer(data, np.uint8).copy()).to(self._device)
-        gathered = [torch.empty_like(own) for _ in range(self.size)]
-        return dist.all_gather(gathered, own, self.group, async_op=True), gathered
+        return self.together(lambda group: exchange(value, self._device, group)) or [value]
 
     def _begin_round(self, status: int, message: str = "") -> None:
         report = bytes([status]) + message.encode(errors="replace")
-        self._round = self._post(report[:_REPORT_BYTES].ljust(_REPORT_BYTES))
+        self._round = _post(report[:_REPORT_BYTES].ljust(_REPORT_BYTES), self._device, self.group)
 
     def _end_round(self, deadline: float) -> bool:
         """Whether the round ended in time with every rank waiting."""
@@ -123,12 +110,48 @@ class Ranks:
         return bool((table[:, 0] == _WAITING).all())
 
 
-def carrier(backends: str, model_device: torch.device | None) -> torch.device:
-    """Where a group with `backends`, such as "cuda:nccl", takes tensors: the CPU if it can."""
-    kinds = [entry.partition(":")[0] for entry in backends.split(",")]
-    if "cpu" in kinds:
-        return torch.device("cpu")
-    return model_device if model_device is not None and model_device.type in kinds else torch.device(kinds[0])
+def exchange(value: Any, device: torch.device | None, group: Any) -> list[Any]:
+    """Every rank's JSON value. `device` carries it if the CPU cannot."""
+    text = json.dumps(value).encode()
+    longest = torch.tensor([len(text)], device=_carrier(group, _HOST, device))
+    dist.all_reduce(longest, dist.ReduceOp.MAX, group)
+    work, texts = _post(text.ljust(int(longest)), device, group)
+    work.wait()
+    return [json.loads(each.cpu().numpy().tobytes()) for each in texts]
+
+
+def add_up(tensor: Tensor, group: Any) -> Tensor:
+    """Replace `tensor` by its sum over the ranks."""
+    carried = tensor.to(_carrier(group, tensor.device, _HOST)).contiguous()
+    dist.all_reduce(carried, group=group)
+    return tensor if carried is tensor else tensor.copy_(carried)
+
+
+def each_rank(rows: Tensor, group: Any) -> Iterator[Tensor]:
+    """Every rank's rows in turn, however many each has."""
+    own = rows.to(_carrier(group, rows.device, _HOST)).contiguous()
+    for rank, count in enumerate(exchange(len(rows), rows.device, group)):
+        if count:
+            block = own if rank == dist.get_rank(group) else own.new_empty(count, rows.shape[1])
+            dist.broadcast(block, group=group, group_src=rank)
+            yield block.to(rows.device)
+
+
+def _post(data: bytes, device: torch.device | None, group: Any) -> tuple[Any, list[Tensor]]:
+    own = torch.from_numpy(np.frombuffer(data, np.uint8).copy()).to(_carrier(group, _HOST, device))
+    gathered = [torch.empty_like(own) for _ in range(dist.get_world_size(group))]
+    return dist.all_gather(gathered, own, group, async_op=True), gathered
+
+
+def _carrier(group: Any, *preferred: torch.device | None) -> torch.device:
+    """The first of the `preferred` devices whose tensors the group takes, or else one that it does."""
+    if not (dist.is_available() and dist.is_initialized()):
+        raise RuntimeError(
+            "all_reduce needs a process group: call torch.distributed.init_process_group first"
+        )
+    # After a bare init_process_group(), get_backend says "undefined". This gives, say, "cuda:nccl".
+    kinds = [entry.partition(":")[0] for entry in dist.get_backend_config(group).split(",")]
+    return next((device for device in preferred if device and device.type in kinds), torch.device(kinds[0]))
 
 
 def _group(distributed: Any) -> Any:

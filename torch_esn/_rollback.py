@@ -1,0 +1,53 @@
+"""All or nothing: the one way in which a failed fit, solve or load is undone."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor, nn
+
+
+@contextmanager
+def undone_on_error(*roots: nn.Module) -> Iterator[None]:
+    """Put back the attributes, parameters and buffers of some module trees if the block raises.
+
+    A module with large tensors spares their copy by defining `_copy_on_write()`. That call must see to it
+    that its present buffers, and whatever else it holds, are never again written in place.
+    """
+    attributes, tensors = [], []
+    for module in dict.fromkeys(part for root in roots for part in _parts(root)):
+        saved = {k: v.copy() if isinstance(v, dict | list) else v for k, v in vars(module).items()}
+        attributes.append((module, saved))
+        written: list[Tensor] = list(module.parameters(recurse=False))
+        if hasattr(type(module), "_copy_on_write"):
+            module._copy_on_write()  # type: ignore[operator]
+        else:
+            written += module.buffers(recurse=False)
+        tensors += [(tensor, tensor.detach().clone()) for tensor in written]
+    try:
+        yield
+    except BaseException:
+        for module, saved in attributes:
+            vars(module).clear()
+            vars(module).update(saved)
+        for tensor, values in tensors:
+            if (tensor.shape, tensor.dtype, tensor.device) == (values.shape, values.dtype, values.device):
+                overwrite(tensor, values)
+            else:
+                tensor.data = values
+        raise
+
+
+def overwrite(tensor: Tensor, values: Tensor) -> None:
+    """Write in place, so that optimisers and compiled models see it."""
+    # Only inference mode may write to a tensor that was copied or moved in it.
+    with torch.inference_mode(tensor.is_inference()):
+        tensor.detach().copy_(values.detach())
+
+
+def _parts(root: nn.Module) -> Iterator[nn.Module]:
+    """A tree's modules, with those that `_unregistered` names: they are kept out of the state dict."""
+    for module in root.modules():
+        yield module
+        for part in getattr(module, "_unregistered", ()):
+            yield from _parts(part)

@@ -1,0 +1,123 @@
+"""Warnings about results that are finite, and yet cannot be trusted."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_esn._warning import warn
+from torch_esn.models.experience import Experience, is_rounding
+from torch_esn.models.leads import NO_CHANNEL
+
+if TYPE_CHECKING:
+    from torch_esn.models.learner import Learner
+
+STEADYING = (
+    "To steady the model, fit with a larger alpha or with noise, lower spectral_radius, leak_rate or "
+    "input_scaling, or bound the loop: include_input=False, no squares, or an output_activation"
+)
+# How far a result may stray from the range of the training data, in widths of that range.
+_MARGINS = {"forecast": 0.5, "free run": 1.5, "open loop": 10.0}
+_LARGEST_GAIN = 1e3  # from the signal to a state
+
+
+def check_fit(model: "Learner") -> None:
+    """Judge what a model has learned from since the last such check."""
+    seen, dtype = model._experience, model.standardizer.mean.dtype
+    saturated, seen.run.saturation = seen.run.saturated_share(), {}
+    largest, seen.largest_state = seen.largest_state, None
+    inputs, targets = _on_host(seen.inputs), _on_host(seen.targets)
+    if saturated > 0.5:
+        warn(
+            f"the reservoir is saturated: {saturated:.0%} of its activations are at a limit. Standardise "
+            "the input (normalize=True), or lower input_scaling or spectral_radius"
+        )
+    scaled = model.standardizer.enabled
+    signals = [] if scaled else [inputs, targets] if getattr(model, "feeds_back", False) else [inputs]
+    size = max([1, *(abs(signal[np.isfinite(signal)]).max(initial=0) for signal in signals)])
+    if largest is not None and largest > _LARGEST_GAIN * size:
+        warn(
+            f"the reservoir's states grow to {float(largest):.1e} on a signal of size {size:.3g}: they "
+            "explode. Lower spectral_radius, or use a bounded activation such as tanh"
+        )
+    carried = {"input": (inputs, seen.input_dtype if scaled else dtype), "target": (targets, dtype)}
+    for name, ((low, high), carrier) in carried.items():
+        coarse = (high > low) & (
+            np.maximum(abs(low), abs(high)) * torch.finfo(carrier).eps > (high - low) / 400
+        )
+        if carrier.itemsize > 2 and (channels := np.flatnonzero(coarse & ~is_rounding(low, high)).tolist()):
+            warn(
+                f"{name} channels {channels} vary too little about their offset for the precision of "
+                f"{carrier}; subtract the offset, or use float64 for the data and the model"
+            )
+
+
+def check_precision(dtype: torch.dtype) -> None:
+    if dtype.itemsize == 2:
+        warn(
+            f"a readout loses precision in {dtype}: it works on fine differences between states, and two or "
+            "three digits do not hold them. Use float32, as with model.float()"
+        )
+
+
+def check_loop(seen: Experience, looped: dict[int, int]) -> None:
+    """A closed loop takes output `o` for the next step of input channel `looped[o]`."""
+    for output, lead in enumerate(seen.leads or ()):
+        if output in looped and lead not in (None, looped[output]):
+            remedy = (
+                "Fit it on forecast_pairs(series) with a horizon of 1 and in one set of units, or use predict"
+                if lead == NO_CHANNEL
+                else f"It was that of channel {lead}: say so with loop="
+            )
+            return warn(
+                f"the model was not fitted one step ahead: target channel {output} was not the next step of "
+                f"input channel {looped[output]}, which it replaces in a forecast's closed loop. {remedy}"
+            )
+
+
+def check_input(model: "Learner", found: Tensor | None) -> None:
+    """Judge the `extremes` of the input to a prediction."""
+    scaling, trained = model.standardizer, _on_host(model._experience.inputs)
+    unit = _on_host(scaling.scale)[: trained.shape[1]] if scaling.enabled else 1
+    if finding := _outside(found, trained, _MARGINS["open loop"], unit):
+        warn(
+            f"input {finding}. The model has seen nothing like it: check the units and the order of the "
+            "channels, and fit on data that covers this range or leave out a channel that was nearly constant"
+        )
+
+
+def check_output(seen: Experience, found: Tensor | None, kind: str) -> None:
+    """Judge the `extremes` of a result of one of the kinds in `_MARGINS`."""
+    trained = _on_host(seen.targets)
+    unit = 1e-3 * abs(trained).max(0) * (trained[0] == trained[1]) + 1e-6 * np.ptp(trained, axis=0).max(
+        initial=0
+    )
+    if finding := _outside(found, trained, _MARGINS[kind], unit):
+        warn(
+            f"the closed loop may be unstable: output {finding}. {STEADYING}"
+            if kind != "open loop"
+            else f"output {finding}. Unless the input explains that, the states may be exploding or the "
+            "readout extrapolating: lower spectral_radius, or fit with a larger alpha or a longer washout"
+        )
+
+
+def _outside(found: Tensor | None, trained: np.ndarray, margin: float, unit: np.ndarray | int) -> str | None:
+    """In words, the first channel that strays too far. A range counts as at least one `unit` wide."""
+    (low, high), reached = trained, _on_host(found)
+    if reached.shape != trained.shape:
+        return None
+    room = margin * np.maximum(high - low, unit)
+    for channel in np.flatnonzero(
+        (room > 0) & (low <= high) & ((reached[0] < low - room) | (reached[1] > high + room))
+    ):
+        value = reached[int(reached[1, channel] > high[channel] + room[channel]), channel]
+        return (
+            f"channel {channel} reaches {value:.4g}, far outside its range in training, "
+            f"{low[channel]:.4g} to {high[channel]:.4g}"
+        )
+    return None
+
+
+def _on_host(values: Tensor | None) -> np.ndarray:
+    return np.zeros((2, 0)) if values is None else values.cpu().double().numpy()
