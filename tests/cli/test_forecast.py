@@ -63,12 +63,14 @@ def test_a_long_table_keeps_its_series_apart_and_its_ids_as_text(command, tmp_pa
         ("--horizon 3", "'a', 'b' all hold values"),
         ("--horizon 3 --column c", "--column must be one of 't', 'a', 'b'"),
         ("--horizon 3 --column a --encoding elvish", "--encoding"),
+        ("--horizon 3 --column b --time a", "got 7 and then 8: mend the time, or resample the series. Or take"),
         ("--horizon 6 --all-columns", "at most 10 rows, got 2 series"),
     ],
 )
 def test_refusals(flags, message, command, monkeypatch):
     monkeypatch.setattr(forecast, "_MOST_ROWS", 10)
-    status, output, messages = command("t,a,b\n1,5,6\n2,7,8\n3,9,9\n", *flags.split())
+    rows = "".join(f"{step},{a},6.5\n" for step, a in enumerate([-5, -3, -1, 1, 3, 5, 7, 8]))
+    status, output, messages = command("t,a,b\n" + rows, *flags.split())
     assert (status, output) == (2, "") and message in messages
 
 

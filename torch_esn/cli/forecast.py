@@ -9,6 +9,7 @@ from pathlib import Path
 import torch
 
 from torch_esn.auto.forecaster import MAX_HORIZON, Forecaster
+from torch_esn.auto.timelines import IrregularTimesError
 from torch_esn.plots.canvas import require_matplotlib
 
 _MOST_ROWS = 10**7
@@ -63,7 +64,8 @@ def run(arguments: argparse.Namespace) -> int:
     except BrokenPipeError:  # as when piped to head
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (ImportError, OSError, ValueError) as error:
-        _say(f"torch-esn forecast: error: {error}")
+        advice = ". Or take the rows in order with --time none" * isinstance(error, IrregularTimesError)
+        _say(f"torch-esn forecast: error: {error}{advice}")
         return 2
     return 0
 
