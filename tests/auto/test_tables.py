@@ -104,6 +104,11 @@ def test_every_kind_of_index_is_continued(index):
     pd.testing.assert_series_equal(answer, expected, check_freq=False)
 
 
+def test_a_zone_from_dateutil():
+    days = pd.date_range(end="2024-03-31", periods=9, tz="dateutil/Europe/Paris")
+    assert str(continued(pd.Series(1.0, days)).index[0]) == "2024-04-01 00:00:00+02:00"
+
+
 def test_a_jittering_clock_keeps_its_step():
     jitter = pd.to_timedelta(np.random.default_rng(0).integers(-3, 4, 200), unit="s")
     times = (pd.date_range("2024", periods=200, freq="min") + jitter).delete(50)

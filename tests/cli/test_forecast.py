@@ -63,7 +63,10 @@ def test_a_long_table_keeps_its_series_apart_and_its_ids_as_text(command, tmp_pa
         ("--horizon 3", "'a', 'b' all hold values"),
         ("--horizon 3 --column c", "--column must be one of 't', 'a', 'b'"),
         ("--horizon 3 --column a --encoding elvish", "--encoding"),
-        ("--horizon 3 --column b --time a", "got 7 and then 8: mend the time, or resample the series. Or take"),
+        (
+            "--horizon 3 --column b --time a",
+            "got 7 and then 8: mend the time, or resample the series. Or take",
+        ),
         ("--horizon 6 --all-columns", "at most 10 rows, got 2 series"),
     ],
 )

@@ -29,7 +29,7 @@ class Clock:
         """The column's clock and ticks. Text must be ISO 8601, since any other spelling would be a guess."""
         if missing := column.null_count():
             raise ValueError(f"{name} must have a time in every row, got {missing} without one")
-        dtype = column.dtype
+        dtype, native = column.dtype, column.to_native()
         if dtype.is_integer() or dtype.is_float():
             ticks = column.to_numpy().astype(np.int64 if dtype.is_integer() else np.float64)
             if not np.isfinite(ticks).all():
@@ -41,6 +41,10 @@ class Clock:
             return cls("number"), ticks
         if isinstance(dtype, nw.Duration):
             return cls("duration", dtype.time_unit), column.to_numpy().astype("m8[us]").astype(np.int64)
+        if zone := getattr(native.dtype, "tz", None):  # pandas knows more kinds of zone than narwhals
+            return cls("datetime", native.dtype.unit, _zone_name(name, zone)), _ticks(
+                native.dt.tz_convert(None)
+            )
         if isinstance(dtype, nw.Datetime):
             naive = (
                 column.dt.convert_time_zone("UTC").dt.replace_time_zone(None) if dtype.time_zone else column
@@ -49,7 +53,7 @@ class Clock:
         if dtype == nw.Date:
             return cls("date"), _ticks(column.to_numpy())
         if _is_period(column):
-            return cls("period", str(column.to_native().dtype)), _ticks(column.to_native().dt.start_time)
+            return cls("period", str(native.dtype)), _ticks(native.dt.start_time)
         items = column.to_list()
         moments = {item: _moment(name, item) for item in dict.fromkeys(items)}
         if len(aware := {moment.tzinfo is not None for moment in moments.values()}) > 1:
@@ -142,6 +146,15 @@ def _moment(name: str, item: object) -> datetime.datetime:
         raise ValueError(
             f"{name} must hold dates, numbers or ISO 8601 text, got {item!r}: convert it to dates first"
         ) from None
+
+
+def _zone_name(name: str, zone: datetime.tzinfo) -> str:
+    if (offset := zone.utcoffset(None)) is not None:
+        return str(datetime.timezone(offset))
+    key = re.sub(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", r"\1", str(zone))  # as dateutil spells it
+    if not re.fullmatch(r"\w[\w/+-]*", key):
+        raise ValueError(f"{name} must be in a time zone with a name, such as 'Europe/Paris', got {zone}")
+    return key
 
 
 def _zone(name: str) -> datetime.tzinfo:

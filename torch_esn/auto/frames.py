@@ -182,7 +182,7 @@ def read_frame(
         form="frame" if not alone else "series" if data.name == columns.targets[0] else "unnamed series",
         columns=columns,
         axis_names=[getattr(axis, "name", None) for axis in (index, frame.to_native().columns)],
-        index_freq=getattr(index, "freqstr", None) if clock.kind != "period" else None,
+        index_freq=getattr(index, "freqstr", None) if clock.kind != "period" and not clock.zone else None,
         single_precision=[frame.get_column(name).dtype == nw.Float32 for name in columns.targets],
         ids=ids,
         id_dtype="" if columns.id is None else str(frame.get_column(columns.id).dtype),
