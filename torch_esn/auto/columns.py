@@ -9,6 +9,7 @@ import numpy as np
 
 from torch_esn._warning import warn
 from torch_esn.auto.clocks import holds_dates
+from torch_esn.data.arrays import as_numpy
 
 Name = Any  # pandas takes any hashable value as the name of a column
 
@@ -108,7 +109,8 @@ def numbers(argument: str, frame: nw.DataFrame, name: Name) -> np.ndarray:
             f"{argument}[{name!r}] must hold numbers, got {values.dtype}: convert it or drop it; "
             "or, if it tells series apart or holds the times, give it as id_col or time_col"
         )
-    array = values.cast(nw.Float64).to_numpy()
+    # The cast takes in a column of Python objects, such as decimals.
+    array = as_numpy(argument, values.cast(nw.Float64).to_native())
     if (infinite := np.isinf(array)).any():
         raise ValueError(
             f"{argument}[{name!r}] must be finite or missing, "

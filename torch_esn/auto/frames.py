@@ -14,9 +14,10 @@ from torch_esn.auto.clocks import Backend, Clock
 from torch_esn.auto.columns import Columns, Name, column, factorize, index_of, numbers
 from torch_esn.auto.layouts import Forecasts, Layout
 from torch_esn.auto.timelines import IrregularTimesError, Timeline, place_rows
+from torch_esn.data.arrays import Data, is_series
 
 _UNNAMED = "value"
-_YEARS = range(1500, 2200)
+_YEARS = (1500, 2200)
 _KEPT_TYPES = ("Categorical", "Int8", "Int16", "Int32", "UInt8", "UInt16", "UInt32", "UInt64")
 
 
@@ -134,7 +135,7 @@ class FrameLayout(Layout):
         return owners, steps
 
 
-def as_frame(data: Any, id_col: Name) -> nw.DataFrame | None:
+def as_frame(data: Data, id_col: Name) -> nw.DataFrame | None:
     """The data as a frame, or None if it is neither a frame nor a series of a frame library."""
     wrapped = nw.from_native(data, allow_series=True, pass_through=True)
     if isinstance(wrapped, nw.Series):
@@ -152,7 +153,7 @@ def as_frame(data: Any, id_col: Name) -> nw.DataFrame | None:
 
 
 def read_frame(
-    data: Any, frame: nw.DataFrame, columns: Columns, like: Timeline | None
+    data: Data, frame: nw.DataFrame, columns: Columns, like: Timeline | None
 ) -> tuple[list[np.ndarray], list[np.ndarray] | None, FrameLayout]:
     """Each series' targets and inputs on a regular grid, and the layout. `frame` is from `as_frame`."""
     ids: list[Any] = []
@@ -176,7 +177,7 @@ def read_frame(
     values = on_grid(np.column_stack([numbers("series", frame, name) for name in columns.targets]))
     inputs = [known.read("series", frame) for known in columns.inputs]
     index = nw.maybe_get_index(frame)
-    alone = nw.dependencies.is_into_series(data) and len(frame.columns) == 1
+    alone = is_series(data) and len(frame.columns) == 1
     layout = FrameLayout(
         backend=frame.implementation.value,
         form="frame" if not alone else "series" if data.name == columns.targets[0] else "unnamed series",
@@ -209,9 +210,8 @@ def _times(frame: nw.DataFrame, columns: Columns) -> tuple[Clock, np.ndarray]:
 
 def _only_labels_rows(clock: Clock, ticks: np.ndarray) -> bool:
     """Whether an unnamed index is no time, but what sorting or filtering left of pandas's row numbers."""
-    if ticks.dtype.kind != "i" or (
-        ticks.min() in _YEARS and ticks.max() in _YEARS and len(set(ticks)) == len(ticks)
-    ):
+    years = _YEARS[0] <= ticks.min() <= ticks.max() <= _YEARS[1] and len(set(ticks)) == len(ticks)
+    if years or ticks.dtype.kind != "i":
         return False
     if (np.diff(ticks) <= 0).any():
         return True

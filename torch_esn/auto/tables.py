@@ -9,7 +9,7 @@ import torch
 from torch_esn.auto.columns import Columns, Name
 from torch_esn.auto.frames import FrameLayout, as_frame, read_frame
 from torch_esn.auto.layouts import ArrayLayout, Forecasts, Layout, ListLayout
-from torch_esn.data.arrays import as_array
+from torch_esn.data.arrays import Data, as_array, as_numpy, has_axes
 
 __all__ = ["Collection", "Layout", "read_collection"]
 
@@ -38,7 +38,7 @@ class Collection:
 
 
 def read_collection(
-    series: Any,
+    series: Data,
     *,
     id_col: Name = None,
     time_col: Name = None,
@@ -50,12 +50,16 @@ def read_collection(
     Args:
         series: The data.
         id_col: The column that tells the series of a long table apart; by default `unique_id`.
-        time_col: The column of times; by default `ds`, or the only column of dates, or the index.
+        time_col: The column of times; by default `ds`, a dated index, or the only column of dates.
         target_col: The column to forecast; by default `y`, or a long table's only column of numbers.
         like: The layout that a model was fitted on. Its columns are matched by name, and its grid is kept.
     """
     names = (id_col, time_col, target_col)
-    if isinstance(series, list | tuple) and series and np.ndim(series[0]) > 0:
+    if (
+        isinstance(series, list | tuple)
+        and series
+        and (has_axes(series[0]) or isinstance(series[0], list | tuple))
+    ):
         fitted = like.items[0] if isinstance(like, ListLayout) else like
         collection = _joined([_read(f"series[{n}]", item, names, fitted) for n, item in enumerate(series)])
     else:
@@ -67,7 +71,7 @@ def read_collection(
     return collection
 
 
-def _read(name: str, data: Any, names: tuple[Name, Name, Name], like: Layout | None) -> Collection:
+def _read(name: str, data: Data, names: tuple[Name, Name, Name], like: Layout | None) -> Collection:
     fitted = like if isinstance(like, FrameLayout) else None
     id_col = names[0] or (fitted and fitted.columns.id)
     frame = None if isinstance(data, np.ndarray | torch.Tensor) else as_frame(data, id_col)
@@ -80,10 +84,8 @@ def _read(name: str, data: Any, names: tuple[Name, Name, Name], like: Layout | N
     return Collection(values, known, layout.timeline.grid.seasons, layout)
 
 
-def _read_array(name: str, data: Any) -> Collection:
-    if isinstance(data, np.ma.MaskedArray):
-        data = np.where(data.mask, np.nan, data.data)
-    elif isinstance(data, list | tuple):
+def _read_array(name: str, data: Data) -> Collection:
+    if isinstance(data, list | tuple):
         data = np.array([np.nan if item is None else item for item in data])
     array = as_array(name, data)
     if array.ndim not in (1, 2) or 0 in array.shape:
@@ -91,16 +93,14 @@ def _read_array(name: str, data: Any) -> Collection:
         raise ValueError(
             f"{name} must have shape (time,) or (time, channels), got {tuple(array.shape)}{hint}"
         )
-    if isinstance(data, torch.Tensor):
-        dtype = data.dtype if data.is_floating_point() else torch.get_default_dtype()
-        layout = ArrayLayout(str(dtype).removeprefix("torch."), str(data.device), array.ndim == 1)
-        values = data.detach().cpu().double().numpy()
+    if isinstance(array, torch.Tensor):
+        dtype = array.dtype if array.is_floating_point() else torch.get_default_dtype()
+        layout = ArrayLayout(str(dtype).removeprefix("torch."), str(array.device), array.ndim == 1)
+        array = as_numpy(name, array)
     else:
-        values = np.asarray(array)
-        layout = ArrayLayout(
-            values.dtype.name if values.dtype.kind == "f" else "float64", None, array.ndim == 1
-        )
-    values = values.astype(np.float64, copy=False).reshape(len(values), -1)
+        given = getattr(data, "dtype", array.dtype)
+        layout = ArrayLayout(given.name if given.kind == "f" else "float64", None, array.ndim == 1)
+    values = np.asarray(array, np.float64).reshape(len(array), -1)
     if (infinite := np.isinf(values)).any():
         step = infinite.any(axis=1).argmax()
         raise ValueError(f"{name} must be finite or NaN, got {values[infinite][0]} at step {step}")
@@ -118,8 +118,6 @@ def _joined(parts: list[Collection]) -> Collection:
             raise ValueError(
                 f"series[{number}] must have {channels} channels, as the first does, got {found}"
             )
-    seasons = {part.seasons for part in parts}
+    shared = parts[0].seasons if len({part.seasons for part in parts}) == 1 else ()
     layout = ListLayout([part.layout for part in parts])
-    return Collection(
-        [part.values[0] for part in parts], None, seasons.pop() if len(seasons) == 1 else (), layout
-    )
+    return Collection([part.values[0] for part in parts], None, shared, layout)
