@@ -1,4 +1,4 @@
-"""Compile the persistent CUDA kernel. `python kernels/build_cuda.py` does so in a checkout."""
+"""Compile the CUDA kernels. `python kernels/build_cuda.py` does so in a checkout."""
 
 import os
 import shutil
@@ -23,12 +23,13 @@ def find_nvcc() -> str | None:
 def command(nvcc: str, library: Path) -> list[str]:
     """The call that builds `library` for every architecture of ours that this nvcc knows."""
     known = _run([nvcc, "--list-gpu-arch"]).split()
-    oldest, *others = [number for number in _ARCHITECTURES if f"compute_{number}" in known]
+    numbers = [number for number in _ARCHITECTURES if f"compute_{number}" in known]
+    # The kernels use nothing newer than the oldest architecture, and one PTX for all halves the build's time.
+    ptx, machines = f"compute_{min(numbers)}", ",".join(f"sm_{number}" for number in numbers)
     return [
         nvcc,
         *("-O3", "-std=c++17", "--shared", "--cudart=static", "-Xcompiler=-fPIC,-fvisibility=hidden"),
-        f"-gencode=arch=compute_{oldest},code=[sm_{oldest},compute_{oldest}]",
-        *(f"-gencode=arch=compute_{number},code=sm_{number}" for number in others),
+        f"-gencode=arch={ptx},code=[{machines},{ptx}]",
         *(str(SOURCE), "-o", str(library)),
     ]
 

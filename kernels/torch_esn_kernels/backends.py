@@ -13,14 +13,14 @@ from torch import Tensor
 
 from torch_esn_kernels import reference, self_check, sliced
 from torch_esn_kernels.operands import Loop, Network
+from torch_esn_kernels.router import Router
+from torch_esn_kernels.shapes import Shape
 
 BACKENDS = ("auto", "reference", "cpu", "triton", "cuda")
 HostGram = Callable[..., tuple[Tensor, Tensor, Tensor]]
 
 # What `auto` tries before the reference. ROCm's devices are of type "cuda" too.
 _PREFERRED = {"cpu": ("cpu",), "cuda": ("triton",) if torch.version.hip else ("cuda", "triton")}
-# What is compared with the reference on first use.
-_CHECKED = {"triton": self_check.RECURRENT, "cuda": ("recurrence", "generate")}
 _warned: set[tuple[str, str]] = set()
 _latest = threading.local()
 
@@ -33,7 +33,16 @@ def last_backend() -> str | None:
 def select(backend: str, device: torch.device) -> Any:
     """What serves `backend` on `device`. A named back end raises if it cannot; `auto` warns and moves on."""
     _check_name(backend)
-    return _first(backend, _PREFERRED.get(device.type, ()) if backend == "auto" else (backend,), device)
+    for name in _PREFERRED.get(device.type, ()) if backend == "auto" else (backend,):
+        module = None if name == "reference" else _usable(backend, name, device)
+        if module is not None:
+            _latest.name = name
+            if name == "cpu":
+                return module
+            names = ("cuda", "triton") if name == "cuda" else (name,)  # Triton takes what CUDA does not
+            return Router(functools.partial(_find, backend, names, device), cooperative=name == "cuda")
+    _latest.name = "reference"
+    return reference
 
 
 def select_gram(backend: str, device: torch.device) -> Callable[..., None] | None:
@@ -71,58 +80,49 @@ def load(name: str, device: torch.device) -> ModuleType | str:
     return module if isinstance(module, str) else module.unavailable(device) or module
 
 
-class _Persistent:
-    """The CUDA kernel for the runs that it takes, and Triton for everything else."""
-
-    def __init__(self, cuda: ModuleType, backend: str, device: torch.device) -> None:
-        self._cuda = cuda
-        self._other = functools.partial(_first, backend, ("triton",), device)
-
-    def recurrence(self, network: Network, input: Tensor, *rest: Any, **options: Any) -> Any:
-        return self._server(network, input.shape[0]).recurrence(network, input, *rest, **options)
-
-    def generate(self, network: Network, loop: Loop, input: Tensor, state: Tensor, output: Tensor) -> Any:
-        return self._server(network, input.shape[0], loop).generate(network, loop, input, state, output)
-
-    def adjoint(self, *operands: Any, **options: Any) -> Any:
-        return self._other().adjoint(*operands, **options)
-
-    def weight_gradient(self, *operands: Any) -> Tensor:
-        return self._other().weight_gradient(*operands)
-
-    def _server(self, network: Network, batch: int, loop: Loop | None = None) -> ModuleType:
-        if not self._cuda.takes(network, batch, loop):
-            return self._other()
-        _latest.name = "cuda"
-        return self._cuda
-
-
 def _check_name(backend: str) -> None:
     if backend not in BACKENDS:
         raise ValueError(f"backend must be one of {BACKENDS}, got {backend!r}")
 
 
-def _first(backend: str, names: tuple[str, ...], device: torch.device) -> Any:
+def _find(
+    backend: str,
+    names: tuple[str, ...],
+    device: torch.device,
+    function: str,
+    shape: Shape | None,
+    network: Network,
+    loop: Loop | None,
+) -> ModuleType:
+    """The first of `names` that takes a call and passes the check in its dtype and shape."""
     for name in names:
-        module = None if name == "reference" else _usable(backend, name, device, _CHECKED.get(name, ()))
-        if module is not None:
+        module = _usable(backend, name, device)
+        takes = module is not None and module.takes(function, shape, network, loop)
+        if takes and (module := _usable(backend, name, device, (function,), network.values.dtype, shape)):
             _latest.name = name
-            return _Persistent(module, backend, device) if name == "cuda" else module
+            return module
     _latest.name = "reference"
     return reference
 
 
-def _usable(backend: str, name: str, device: torch.device, checked: tuple[str, ...]) -> ModuleType | None:
+def _usable(
+    backend: str,
+    name: str,
+    device: torch.device,
+    checked: tuple[str, ...] = (),
+    dtype: torch.dtype = torch.float32,
+    shape: Shape | None = None,
+) -> ModuleType | None:
     module = load(name, device)
     if not isinstance(module, str):
-        module = (_failure(module, checked, device) if checked else None) or module
+        module = (_failure(module, checked, device, dtype, shape) if checked else None) or module
     if not isinstance(module, str):
         return module
     if backend != "auto":
         helper = "" if name == backend else f"it needs {name} for this call, and "
         raise RuntimeError(f"backend={backend!r} cannot run on {device}: {helper}{module}")
-    if (name, device.type) not in _warned:
-        _warned.add((name, device.type))
+    if (name, module) not in _warned:
+        _warned.add((name, module))
         warnings.warn(f"the {name} back end cannot run ({module}); using a slower one", stacklevel=2)
     return None
 
@@ -138,9 +138,15 @@ def _imported(name: str) -> ModuleType | str:
 
 
 @functools.cache
-def _failure(module: ModuleType, functions: tuple[str, ...], device: torch.device) -> str | None:
+def _failure(
+    module: ModuleType,
+    functions: tuple[str, ...],
+    device: torch.device,
+    dtype: torch.dtype,
+    shape: Shape | None,
+) -> str | None:
     if device.type == "cuda" and torch.cuda.is_current_stream_capturing():
         raise RuntimeError(
             "the kernels check themselves on first use: run once before capturing a CUDA graph"
         )
-    return self_check.failure(module, functions, device)
+    return self_check.failure(module, functions, device, dtype, shape)

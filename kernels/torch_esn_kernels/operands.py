@@ -17,6 +17,10 @@ ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
 }
 
 
+def activation_number(activation: Activation) -> int:
+    return list(ACTIVATIONS).index(activation)  # type: ignore[arg-type]
+
+
 class Network(NamedTuple):
     """The constants of one recurrence, for N units and K input channels (K may be 0).
 

@@ -1,5 +1,6 @@
 """A small run of a back end, compared with the reference in float64 on the CPU."""
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -7,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_esn_kernels import reference, sliced
-from torch_esn_kernels.operands import Loop, Network
+from torch_esn_kernels.operands import Loop, Network, Trajectory
+from torch_esn_kernels.shapes import WIDE_LANES, Shape
 
 TOLERANCES = {torch.float32: 5e-6, torch.float64: 1e-12}
 RECURRENT = ("recurrence", "adjoint", "weight_gradient", "generate")
@@ -106,33 +108,65 @@ def relative_error(actual: Any, expected: Any) -> float:
     return float((difference.max() / expected.abs().max()).nan_to_num(torch.inf, torch.inf))
 
 
-def error(module: Any, function: str, device: torch.device, dtype: torch.dtype, batch: int = 2) -> float:
-    """How far one function of a back end is from the reference."""
+def problem(device: torch.device, lanes: int) -> Example:
+    """The operands of a check. They have empty rows, a long one, and more sequences than a program's lanes.
+
+    On a GPU they span several programs, so that a missing barrier can show, and enough steps for a replayed
+    graph. The stand-ins for a GPU would take too long over that.
+    """
+    units, steps = (1100, 19) if device.type == "cuda" else (100, 2)
+    return example([row % 5 for row in range(units)] + [70], lanes + 1, steps)
+
+
+def error(
+    module: Any, function: str, device: torch.device, dtype: torch.dtype, shape: Shape | None = None
+) -> float:
+    """How far one function of a back end is from the reference: in `shape`, or in the worst of its shapes."""
     if function in GRAM:
         return _gram_error(getattr(module, function), device, dtype, slices=function == "sliced_update")
-    # Several warps' worth of units, so that a missing barrier can show; empty rows; and one long row.
-    arguments = example([row % 5 for row in range(200)] + [70], batch, steps=3).arguments(function)
-    actual = getattr(module, function)(*moved(arguments, device, dtype))
-    return relative_error(actual, getattr(reference, function)(*arguments))
+    if shape is None and (every_shape := getattr(module, "SHAPES_OF", {}).get(function)):
+        return max(error(module, function, device, dtype, shape) for shape in every_shape)
+    arguments = problem(device, WIDE_LANES if shape is None else shape.lanes).arguments(function)
+    kernel = getattr(module, function)
+    if shape is not None:
+        shaped = functools.partial(kernel, shape=shape)
+        kernel = functools.partial(_in_reverse, shaped) if function == "recurrence" else shaped
+    return relative_error(kernel(*moved(arguments, device, dtype)), getattr(reference, function)(*arguments))
 
 
-def failure(module: Any, functions: Iterable[str], device: torch.device) -> str | None:
+def failure(
+    module: Any,
+    functions: Iterable[str],
+    device: torch.device,
+    dtype: torch.dtype = torch.float32,
+    shape: Shape | None = None,
+) -> str | None:
     """Why `functions` of a back end cannot be trusted on `device`, or None if they can."""
     for function in functions:
+        subject = f"its {function}" + (f", in {dtype} and the {shape.name} shape," if shape else "")
         try:
-            distance = error(module, function, device, torch.float32)
+            distance = error(module, function, device, dtype, shape)
         except torch.OutOfMemoryError:
             raise  # says nothing about the kernels
         except Exception as cause:  # compilers and drivers raise all kinds
-            return f"its {function} failed: {type(cause).__name__}: {cause}"
-        if distance > tolerance(function, torch.float32):
-            return f"its {function} differs from the reference by {distance:.1e}"
+            return f"{subject} failed: {type(cause).__name__}: {cause}"
+        if distance > tolerance(function, dtype):
+            return f"{subject} differs from the reference by {distance:.1e}"
     return None
 
 
 def tolerance(function: str, dtype: torch.dtype) -> float:
     """A Gram matrix must have the digits of float64 whatever the dtype of its rows."""
     return TOLERANCES[torch.float64 if function in GRAM else dtype]
+
+
+def _in_reverse(
+    recurrence: Callable, network: Network, input: Tensor, state: Tensor, lengths: Tensor, *rest: Any
+) -> Trajectory:
+    """A run whose windows take the sequences in reverse order, so that their starts are checked too."""
+    starts = input.shape[1] * torch.arange(len(input), device=input.device).flip(0)
+    run = recurrence(network, input, state.flip(0), lengths.flip(0), *rest, starts=starts)
+    return run._replace(final=run.final.flip(0))
 
 
 def _gram_error(update: Callable, device: torch.device, dtype: torch.dtype, *, slices: bool) -> float:

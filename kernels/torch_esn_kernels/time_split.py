@@ -3,6 +3,7 @@
 A reservoir forgets its start, so a sequence can be cut into pieces that run as a batch, each from a state
 guessed by a run-in. Every guess is then checked against the true end of the piece before, and what fails
 is recomputed in order. The estimates in this file decide only the speed, never the answer.
+This file does that on a CPU, and `device_split` on a GPU.
 """
 
 import math
@@ -11,11 +12,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_esn_kernels import reference
+from torch_esn_kernels import device_split, seams
 from torch_esn_kernels.operands import Network, Trajectory
+from torch_esn_kernels.router import Router
 
-# A seam holds if each unit is within this many roundings of the terms that make up its state.
-_ROUNDINGS = {torch.float32: 16, torch.float64: 256}
 _FEWEST_STEPS = 1024
 
 
@@ -52,12 +52,12 @@ def recurrence(
     keep: str,
 ) -> Trajectory:
     """What `backend.recurrence` gives, to rounding error; in pieces where that is quicker."""
-    if input.shape[1] >= _FEWEST_STEPS and state.numel() > 0:
-        split = split_on_host if input.device.type == "cpu" else split_on_device
-        result = split(backend, network, _Run(input, state, lengths, drive, jitter), keep)
-        if result is not None:
-            return result
-    return backend.recurrence(network, input, state, lengths, drive, jitter, keep)
+    result = None
+    if isinstance(backend, Router):
+        result = device_split.recurrence(backend, network, input, state, lengths, drive, jitter, keep)
+    elif input.shape[1] >= _FEWEST_STEPS and state.numel() > 0 and input.is_cpu:
+        result = split_on_host(backend, network, _Run(input, state, lengths, drive, jitter), keep)
+    return result or backend.recurrence(network, input, state, lengths, drive, jitter, keep)
 
 
 def split_on_host(backend: Any, network: Network, run: _Run, keep: str) -> Trajectory | None:
@@ -74,23 +74,8 @@ def split_on_host(backend: Any, network: Network, run: _Run, keep: str) -> Traje
     count = _best_count(backend, network, run, longest, run_in)
     if count == 1:
         return None
-    pieces = _Pieces(backend, network, run, count, keep, run_ins=[run_in])
-    pieces.repair_on_host()
-    return pieces.joined()
-
-
-def split_on_device(backend: Any, network: Network, run: _Run, keep: str) -> Trajectory | None:
-    """Split by the shapes alone, never waiting for the device. None if no split would pay."""
-    batch, steps, _ = run.input.shape
-    shortest = 64 * run.state.element_size()
-    count = min(steps // shortest, 256 // batch, 2**22 // run.state.numel())
-    # The pieces are passed over three times, which a reservoir that does not forget pays on top of a plain
-    # run. The reference would gain nothing: it loops over the repair's steps even when none is needed.
-    if count < 12 or backend is reference:
-        return None
-    size = -(-steps // count)
-    pieces = _Pieces(backend, network, run, count, keep, run_ins=[size, size])
-    pieces.repair_on_device()
+    pieces = _Pieces(backend, network, run, count, keep, run_in)
+    pieces.repair()
     return pieces.joined()
 
 
@@ -98,7 +83,7 @@ class _Pieces:
     """B sequences, run as B · count rows of `size` steps. Row r continues row r - 1, unless it is a first."""
 
     def __init__(
-        self, backend: Any, network: Network, whole: _Run, count: int, keep: str, run_ins: list[int]
+        self, backend: Any, network: Network, whole: _Run, count: int, keep: str, run_in: int
     ) -> None:
         self.backend, self.network, self.count, self.keep = backend, network, count, keep
         self.batch, self.steps, _ = whole.input.shape
@@ -112,14 +97,12 @@ class _Pieces:
         rows = self.whole.over_time(lambda operand: operand.unflatten(1, (count, size)).flatten(0, 1))
         guesses = whole.state.new_zeros(self.batch * count, network.units)
         rows = rows._replace(state=guesses, lengths=self.lengths.flatten())
-        for run_in in run_ins:
-            ends = backend.recurrence(network, *rows.window(size - run_in, size), "final").final
-            rows = rows._replace(state=ends.roll(1, 0))
-            rows.state[::count] = whole.state
-        self.rows = rows
+        ends = backend.recurrence(network, *rows.window(size - run_in, size), "final").final
+        self.rows = rows = rows._replace(state=ends.roll(1, 0))
+        rows.state[::count] = whole.state
         self.result = backend.recurrence(network, *rows, keep)
 
-    def repair_on_host(self) -> None:
+    def repair(self) -> None:
         """Rerun pieces from the ends of those before them, until every seam holds."""
         rows = torch.arange(self.batch * self.count)
         errors = self._seam_errors(rows)
@@ -130,30 +113,6 @@ class _Pieces:
         while (failed := errors > 1).any():
             self._rerun(rows[failed & (failed.view(self.batch, -1).cumsum(1).flatten() == 1)], errors)
 
-    def repair_on_device(self) -> None:
-        """Rerun each sequence from its first failed seam: for no steps at all, if every seam holds."""
-        rows = torch.arange(self.batch * self.count, device=self.places.device)
-        stale = (self._seam_errors(rows) > 1).view(self.batch, -1).cumsum(1) > 0
-        sound = self.count - stale.sum(1)
-        # Each sequence's rows, rotated so that the first stale one leads.
-        first_rows = rows[:: self.count]
-        rotated = (first_rows[:, None] + (sound[:, None] + self.places) % self.count).flatten()
-        rest = self.rows.over_time(
-            lambda operand: operand.index_select(0, rotated).unflatten(0, (self.batch, -1)).flatten(1, 2)
-        )
-        rest = rest._replace(
-            state=self.result.final.index_select(0, first_rows + sound - 1),
-            lengths=(self.lengths * stale).sum(1),
-        )
-        redone = self.backend.recurrence(self.network, *rest, self.keep)
-        stale_rows = stale.view(-1, 1)
-        # Past its length the rerun holds zeros, so the rows that wrapped round add nothing.
-        for old, new in ((self.result.states, redone.states), (self.result.activated, redone.activated)):
-            if old.shape[1]:
-                old.masked_fill_(stale_rows[..., None], 0).index_add_(0, rotated, new.reshape(old.shape))
-        final = torch.where(stale_rows, redone.final.repeat_interleave(self.count, 0), self.result.final)
-        self.result = self.result._replace(final=final)
-
     def joined(self) -> Trajectory:
         last = self.has_seam.view(self.batch, -1).sum(1)
         last_rows = last + self.count * torch.arange(self.batch, device=last.device)
@@ -161,26 +120,17 @@ class _Pieces:
         return Trajectory(self._joined(states), final.index_select(0, last_rows), self._joined(activated))
 
     def _seam_errors(self, rows: Tensor) -> Tensor:
-        """How far each of `rows` started from the end of the row before; up to 1 is rounding error.
+        """How far each of `rows` started from the end of the row before; up to 1 is rounding error."""
 
-        Each unit is held to the size of its own terms, not to that of the largest unit: an error that
-        looks tiny beside the others may be all there is of a unit that later grows.
-        """
+        def final_of(network: Network, input: Tensor, state: Tensor) -> Tensor:
+            return self.backend.recurrence(network, input, state, None, None, None, "final").final
+
         start = self.rows.state.index_select(0, rows)
         end = self.result.final.index_select(0, (rows - 1).clamp(min=0))
-        weights = ("values", "input_weight", "bias", "retain", "gain")
-        magnitudes = self.network._replace(
-            activation="identity", **{name: getattr(self.network, name).abs() for name in weights}
+        errors = seams.errors(
+            final_of, self.network, self.rows.input[:, :1].index_select(0, rows), start, end
         )
-        input = self.rows.input[:, :1].index_select(0, rows).abs()
-        size = torch.minimum(start.abs(), end.abs())
-        terms = self.backend.recurrence(magnitudes, input, size, None, None, None, "final").final
-        # In a unit that is saturated or switched off, huge terms cause no rounding error to speak of.
-        terms = terms.fmin(size.nan_to_num(0, 0).amax(1, keepdim=True))
-        limit = _ROUNDINGS[size.dtype] * torch.finfo(size.dtype).eps * (size + terms)
-        errors = ((start - end).abs() / limit).nan_to_num(math.inf, math.inf)
-        errors = errors.masked_fill((start == end) | (start.isnan() & end.isnan()), 0)
-        return errors.amax(1).masked_fill(~self.has_seam.index_select(0, rows), 0)
+        return errors.masked_fill(~self.has_seam.index_select(0, rows), 0)
 
     def _rerun(self, rows: Tensor, errors: Tensor) -> None:
         self.rows.state[rows] = self.result.final[rows - 1]
@@ -202,8 +152,6 @@ class _Pieces:
         flat, used = rows.reshape(-1), self.steps * units
         padded = len(flat) // self.batch
         if padded > used and self.batch > 1:
-            if rows.device.type != "cpu":
-                return flat.view(self.batch, -1, units)[:, : self.steps].contiguous()
             # Closing the gaps in place, which only NumPy allows, spares faulting in a second result.
             array = flat.numpy()
             for sequence in range(1, self.batch):
@@ -213,14 +161,10 @@ class _Pieces:
 
 
 def _steps_to_forget(backend: Any, network: Network, run: _Run, length: int) -> int:
-    """Extrapolate, from a short run of one sequence, when two opposite starts meet to rounding error.
-
-    Opposite starts also fall into different basins, if a unit or the whole reservoir has more than one.
-    """
-    start = torch.arange(network.units, dtype=run.state.dtype).square().sin().sign()
+    """Extrapolate, from a short run of one sequence, when two opposite starts meet to rounding error."""
     pair = run.over_time(lambda operand: operand.expand(2, -1, -1))._replace(lengths=None)
-    state, gap, done = torch.stack([start, -start]), 2.0, 0
-    target = 4 * torch.finfo(start.dtype).eps
+    state, gap, done = seams.opposite_starts(run.state), 2.0, 0
+    target = 4 * torch.finfo(state.dtype).eps
     while True:
         steps = max(16, done // 2)
         state = backend.recurrence(

@@ -12,6 +12,8 @@ from torch_esn_kernels import triton
 TIME_LOOPS = {"_recurrence": "forward.py", "_adjoint": "backward.py", "_generate": "closed_loop.py"}
 # The least that any of the targets offers a program.
 SHARED_BYTES = 64 * 1024
+# A third of the 17 200 that a step took when each tile summed its compressed rows across threads.
+STEP_INSTRUCTIONS = 17_200 // 3
 
 
 def barrier_line(name):
@@ -37,7 +39,12 @@ def assert_every_kernel_compiles(**targets):
 def assert_sound(target, binaries):
     # Sizes, options and activations must not call for further binaries, which this test would not see.
     expected = {"_recurrence": 4, "_adjoint": 4, "_generate": 2, "_weight_gradient": 2, "_gram": 4}
-    assert Counter(binary["kernel"] for binary in binaries) == expected | {"_gram_sliced": 1}
+    expected |= {"_pack": 4} if target == "sm_75" else {"_pack": 4, "_gram_sliced": 1}
+    assert Counter(binary["kernel"] for binary in binaries) == expected
+    if target.startswith("sm_"):
+        steps = {"torch.float32" in one["types"]: one for one in binaries if "step_barriers" in one}
+        assert [step["step_barriers"] for step in steps.values()] == [1, 1]
+        assert 1000 < steps[True]["step_instructions"] <= STEP_INSTRUCTIONS
     for binary in binaries:
         assert binary["shared"] <= SHARED_BYTES, binary
         assert not binary["tf32"], binary

@@ -6,7 +6,7 @@ After a colon come the dtypes of the Gram kernel's input; by default all four.
 It runs in a process of its own, as Triton either interprets or compiles for the life of a process.
 """
 
-import functools
+import itertools
 import json
 import re
 import subprocess
@@ -14,40 +14,36 @@ import sys
 import tempfile
 from types import SimpleNamespace
 
+import step_cost
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
-from torch_esn_kernels import self_check, sliced
+from torch_esn_kernels import self_check, shapes, sliced
 from torch_esn_kernels import triton as backend
 from torch_esn_kernels.triton import launch
 
-# (units, fan-in, batch): persistent with one lane and with eight, row-tiled with each, and dense.
-SHAPES = [(100, 10, 1), (1000, 10, 4096), (50_000, 10, 1), (50_000, 10, 16), (700, 700, 3)]
+# The trips of the loops in a step of 1000 units with a fan-in of 10, one channel and one lane.
+STEP_TRIPS = {"for tile": 2, "while left": 2, "for index": 0, "for first": 0, "for channel": 0}
 
 
-@functools.cache
-def operands_of(units, fan_in, batch, dtype):
-    """Only sizes matter, so nothing is drawn for the batch."""
-    example = self_check.moved(self_check.example([fan_in] * units, batch=1, steps=1), "meta", dtype)
-    return self_check.Example(*example[:2], *(one.new_empty(batch, *one.shape[1:]) for one in example[2:]))
-
-
-def launch_everything(gram_dtypes):
+def launch_everything(gram_dtypes, has_int8_products):
     """Call each launcher on meta tensors, in every way that can lead to another binary."""
-    for shape in SHAPES:
-        for dtype in (torch.float32, torch.float64):
-            operands = operands_of(*shape, dtype)
-            for function in self_check.RECURRENT:
-                getattr(backend, function)(*operands.arguments(function))
-            plain = operands.network._replace(activation="relu")
-            backend.recurrence(plain, operands.input, operands.state, keep="final")
+    for units, batch, dtype in itertools.product((1, 1024), (1, 16), self_check.TOLERANCES):
+        operands = self_check.moved(self_check.example([units % 7] * units, batch, 1), "meta", dtype)
+        backend.weight_gradient(*operands.arguments("weight_gradient"))
+        for function, its_shapes in backend.SHAPES_OF.items():
+            for shape in its_shapes:
+                getattr(backend, function)(*operands.arguments(function), shape=shape)
+        plain = operands.network._replace(activation="relu")
+        backend.recurrence(plain, operands.input, operands.state, keep="final", starts=operands.lengths)
     gram = torch.empty(1001, 1001, dtype=torch.float64, device="meta")
     for name in gram_dtypes:
         x = torch.empty(5000, 1001, dtype=getattr(torch, name), device="meta")
         for float32_products in (False, True):
             backend.gram_update(gram, x, gram[0], None, float32_products)
-        backend.sliced_update(gram, sliced.rounded(x, None), gram[0])
+        if has_int8_products:
+            backend.sliced_update(gram, sliced.rounded(x, None), gram[0])
 
 
 def resources(binary):
@@ -60,6 +56,19 @@ def resources(binary):
         )
     registers, stack, local = map(int, re.search(r"REG:(\d+) STACK:(\d+).* LOCAL:(\d+)", usage).groups())
     return {"registers": registers, "spilled": stack + local}
+
+
+def step_counts(binary):
+    """The barriers of one open-loop step, and the instructions of all its warps."""
+    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+        file.write(binary.asm["cubin"])
+        file.flush()
+        command = [triton.knobs.nvidia.nvdisasm.path, "-c", "-g", file.name]
+        code = step_cost.parsed(subprocess.check_output(command, text=True, stderr=subprocess.DEVNULL))
+    return {
+        "step_barriers": step_cost.count(code, "for step", STEP_TRIPS, r"\bBAR\b"),
+        "step_instructions": binary.metadata.num_warps * step_cost.count(code, "for step", STEP_TRIPS),
+    }
 
 
 def emitted_lines(assembly, instruction):
@@ -88,6 +97,11 @@ def describe(binary, arguments):
         "read_only_loads": "ld.global.nc" in assembly,
         "barriers": emitted_lines(assembly, r"bar(rier)?(\.cta)?\.sync|s_barrier"),
         **(resources(binary) if nvidia else {}),
+        **(
+            step_counts(binary)
+            if nvidia and (binary.name, arguments.get("LANES")) == ("_recurrence", 1)
+            else {}
+        ),
     }
 
 
@@ -114,11 +128,12 @@ def main(requests):
             seen.add(binary.hash)
             print(json.dumps(describe(binary, arguments)), flush=True)
 
-    triton.JITFunction.run, launch.multiprocessors = compile_only, lambda device: 108
+    triton.JITFunction.run = compile_only
+    launch.multiprocessors = shapes.multiprocessors = lambda device: 108
     for device, request in enumerate(requests):
         name, _, dtypes = request.partition(":")
         aim_at(name, device)
-        launch_everything((dtypes or "float16,bfloat16,float32,float64").split(","))
+        launch_everything((dtypes or "float16,bfloat16,float32,float64").split(","), name != "sm_75")
 
 
 if __name__ == "__main__":

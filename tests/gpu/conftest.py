@@ -7,7 +7,7 @@ import pytest
 
 from tests.gpu.support import DEVICE, SOURCE, compile_with_shim
 from tests.kernels.conftest import nan_filled_buffers  # noqa: F401
-from torch_esn_kernels import backends, cuda
+from torch_esn_kernels import backends, cuda, shapes
 from torch_esn_kernels.cuda import library
 
 collect_ignore_glob = [] if importlib.util.find_spec("triton") else ["test_*.py"]
@@ -41,13 +41,13 @@ def cuda_backend(request, monkeypatch):
             pytest.skip(problem)
         return cuda
     monkeypatch.setattr(library, "PATH", request.getfixturevalue("shim_library"))
-    for name in ("load", "limits"):
+    for name in ("load", "shared_bytes"):
         monkeypatch.setattr(library, name, functools.cache(getattr(library, name).__wrapped__))
     stand_in = SimpleNamespace(
         device=lambda _: contextlib.nullcontext(),
         current_stream=lambda _: SimpleNamespace(cuda_stream=0),
-        get_device_properties=lambda _: SimpleNamespace(multi_processor_count=4),
     )
     monkeypatch.setattr(library, "torch", SimpleNamespace(cuda=stand_in))
+    monkeypatch.setattr(shapes, "multiprocessors", lambda device: 2)  # as the shim has
     monkeypatch.setattr(cuda, "unavailable", lambda device: None)
     return cuda

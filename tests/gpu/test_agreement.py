@@ -1,44 +1,31 @@
 """Each kernel, in each launch shape, against the reference."""
 
+import functools
+from types import SimpleNamespace
+
 import pytest
 import torch
 from torch.utils._pytree import tree_map_only
 
 from tests.gpu.support import DAMAGE, DEVICE, assert_agrees, damaged, without_gpu
-from torch_esn_kernels import ACTIVATIONS, reference, self_check, triton
+from torch_esn_kernels import ACTIVATIONS, cuda, reference, self_check, shapes, triton
 from torch_esn_kernels.self_check import example, moved
-from torch_esn_kernels.triton import backward, closed_loop, forward, launch
+from torch_esn_kernels.tape import Tape
+from torch_esn_kernels.triton import backward, closed_loop, forward, time_loop
 
-# lanes, row programs, stepwise, dense
-SHAPES = {
-    "persistent": (1, 1, False, False),
-    "wide": (8, 1, False, False),
-    "row-tiled": (1, 2, True, False),
-    "row-tiled wide": (8, 2, True, False),
-    "dense": (1, 2, True, True),
-}
-# Empty rows, short ones, and two that are set aside, of which one has more entries than a tile.
-UNEVEN = [0, 260, 50, *(row % 6 for row in range(100)), 0]
-
-
-def force(monkeypatch, name):
-    """Take one launch shape at any size. Tiles are short, so that small tests span several."""
-    lanes, row_programs, stepwise, dense = SHAPES[name]
-
-    def plan(network, batch, readout_work=0, phases=1):
-        width = lanes if phases == 1 else 1
-        return launch.Plan(width, -(-batch // width), row_programs, stepwise, dense, phases)
-
-    monkeypatch.setattr(launch, "plan", plan)
-    monkeypatch.setitem(launch._TILE_ROWS, 1, 64)
+# Empty rows, short ones, and two that are too long to pack, of which one has more entries than a tile.
+UNEVEN = [0, 260, 50, *(row % 7 for row in range(100)), 0]
 
 
 @pytest.fixture
 def backend(request, monkeypatch, memory_watch):
-    if request.param == "cuda":
-        return request.getfixturevalue("cuda_backend")
-    force(monkeypatch, request.param)
-    return triton
+    """A back end that takes one launch shape at any size. Tiles are short, so small tests span several."""
+    name, _, shape = request.param.rpartition(" ")
+    module = request.getfixturevalue("cuda_backend") if name == "cuda" else triton
+    monkeypatch.setitem(time_loop._TILE_ROWS, 1, 64)
+    functions = [function for function in ("advance", *module.SHAPES_OF) if hasattr(module, function)]
+    shaped = {one: functools.partial(getattr(module, one), shape=shapes.SHAPES[shape]) for one in functions}
+    return SimpleNamespace(**shaped, weight_gradient=triton.weight_gradient)
 
 
 def on(*cases):
@@ -46,25 +33,51 @@ def on(*cases):
 
 
 EACH_KERNEL = [
-    *(("persistent", function) for function in self_check.RECURRENT),
-    ("cuda", "recurrence"),
-    ("cuda", "generate"),
+    *(("single", function) for function in self_check.RECURRENT),
+    ("cuda single", "recurrence"),
+    ("cuda single", "generate"),
 ]
-OTHER_SHAPES = [
-    *((shape, function) for shape in list(SHAPES)[1:] for function in ("recurrence", "adjoint")),
-    ("row-tiled", "generate"),
-    ("dense", "generate"),
+EACH_SHAPE = [
+    (f"{prefix}{shape.name}", function)
+    for prefix, module in (("", triton), ("cuda ", cuda))
+    for function, its_shapes in module.SHAPES_OF.items()
+    for shape in its_shapes
 ]
 
 
-@on(*EACH_KERNEL, *OTHER_SHAPES)
+@on(*EACH_SHAPE, ("single", "weight_gradient"))
 def test_uneven_rows_and_ragged_lengths(backend, function, request):
     batch = 9 if "wide" in request.node.name else 2  # past one program's lanes
     assert_agrees(backend, function, example(UNEVEN, batch, steps=2, outputs=5).arguments(function))
 
 
+@on(("spread", "recurrence"), ("dense", "recurrence"), ("dense", "adjoint"), ("dense", "generate"))
+def test_replayed_steps_follow_the_clock(backend, function, monkeypatch):
+    """Two steps, and then four at a time, of which the last lie past the end."""
+    monkeypatch.setattr(time_loop, "FEWEST_REPLAYED", 4)
+    assert_agrees(backend, function, example([2] * 9, batch=1, steps=7).arguments(function))
+
+
+@on(*((name, "advance") for name in ("single", "wide", "cuda single", "cuda spread", "cuda spread_wide")))
+def test_windows_share_a_tape_and_are_held_inside_it(backend, function):
+    operands = example([2] * 9, batch=2, steps=3)
+    network, input, _, _, drive, jitter, _ = moved(operands.arguments("recurrence"), DEVICE, torch.float64)
+    tape, state = Tape.of(input, 9, True, drive, jitter, "all"), example([2] * 9, batch=4, steps=0).state
+    lengths, starts = torch.tensor([[3, 2, 3, 1], [4, 1, 2**62, -(2**62)]], device=DEVICE)
+    final = backend.advance(network, tape, state.to(DEVICE), lengths, starts)
+
+    line = [part.flatten(0, 1)[None] for part in (operands.input, operands.drive, operands.jitter)]
+    expected = torch.zeros(6, 9, dtype=torch.float64)
+    for row, window in enumerate([slice(4, 6), slice(1, 3), slice(6, 6), slice(0, 1)]):
+        signal, *extras = (part[:, window] for part in line)
+        run = reference.recurrence(operands.network, signal, state[row, None], None, *extras)
+        expected[window] = run.states[0]
+        assert self_check.relative_error(final[row], run.final[0]) < 1e-12
+    assert self_check.relative_error(tape.states.flatten(0, 1), expected) < 1e-12
+
+
 def test_weight_gradient_with_the_steps_shared_out(monkeypatch, memory_watch):
-    monkeypatch.setattr(launch, "multiprocessors", lambda device: 108)
+    monkeypatch.setattr(shapes, "multiprocessors", lambda device: 108)
     arguments = example([3] * 70, batch=3, steps=7).arguments("weight_gradient")
     assert_agrees(triton, "weight_gradient", arguments, torch.float32)
 
@@ -81,7 +94,7 @@ def test_activations_in_float32(backend, function, activation):
     assert_agrees(backend, function, operands.arguments(function), torch.float32)
 
 
-@on(("persistent", "recurrence"), ("cuda", "recurrence"))
+@on(("single", "recurrence"), ("cuda single", "recurrence"))
 @pytest.mark.parametrize("dtype", self_check.TOLERANCES)
 @pytest.mark.parametrize("activation", ["tanh", "sigmoid", "relu"])
 def test_activations_are_accurate_at_every_size(backend, function, activation, dtype):
@@ -97,7 +110,7 @@ def test_activations_are_accurate_at_every_size(backend, function, activation, d
     )
 
 
-@on(("wide", "recurrence"), ("cuda", "recurrence"))
+@on(("wide", "recurrence"), ("cuda single", "recurrence"))
 @pytest.mark.parametrize("keep", ["final", "states"])
 def test_what_is_kept_and_what_padding_holds(backend, function, keep):
     operands = example([2] * 9, batch=4, steps=3)
@@ -108,7 +121,7 @@ def test_what_is_kept_and_what_padding_holds(backend, function, keep):
     )
 
 
-@on(*EACH_KERNEL, ("dense", "recurrence"))
+@on(*EACH_KERNEL, ("dense", "recurrence"), ("cuda spread", "recurrence"))
 @pytest.mark.parametrize(
     ("rows", "batch", "steps", "channels"),
     [([2] * 40, 0, 2, 1), ([2] * 40, 2, 0, 1), ([2], 1, 2, 0), ([0] * 3, 1, 1, 70)],
@@ -124,7 +137,7 @@ def scattered(operand):
     return room.permute(*reversed(range(operand.dim()))).copy_(operand)
 
 
-@on(*EACH_KERNEL, ("wide", "recurrence"))
+@on(*EACH_KERNEL, ("wide", "recurrence"), ("cuda spread_wide", "recurrence"))
 def test_any_strides_and_operands_are_left_alone(backend, function):
     arguments = example([2] * 40, batch=2, steps=2).arguments(function)
     given = tree_map_only(torch.Tensor, scattered, moved(arguments, DEVICE, torch.float64))
@@ -135,7 +148,7 @@ def test_any_strides_and_operands_are_left_alone(backend, function):
         assert error < 1e-12
 
 
-@on(*EACH_KERNEL[:2], ("dense", "recurrence"), ("cuda", "recurrence"))
+@on(*EACH_KERNEL[:2], ("dense", "recurrence"), ("cuda single", "recurrence"))
 def test_weights_changed_in_place_are_seen(backend, function):
     operands = moved(example([2] * 9, batch=1, steps=2), DEVICE, torch.float64)
     getattr(backend, function)(*operands.arguments(function))
@@ -154,7 +167,7 @@ def unread_indices(monkeypatch):
         monkeypatch.setattr(module, "check_on_host", lambda *_: None)
 
 
-@on(*EACH_KERNEL, ("dense", "recurrence"))
+@on(*EACH_KERNEL, ("dense", "recurrence"), ("cuda spread", "recurrence"))
 @pytest.mark.parametrize("damage", DAMAGE, ids=str)
 def test_a_damaged_index_gives_nan(backend, function, damage, unread_indices):
     operands = damaged(example([2] * 40, batch=1, steps=1), *damage)
@@ -163,7 +176,30 @@ def test_a_damaged_index_gives_nan(backend, function, damage, unread_indices):
     assert (result[1] if isinstance(result, tuple) else result).isnan().any()
 
 
-@on(("wide", "recurrence"), ("wide", "adjoint"), ("cuda", "recurrence"))
+@on(("single", "recurrence"), ("cuda single", "recurrence"))
+@pytest.mark.parametrize("column", [-1, 40])
+def test_a_damaged_column_of_a_long_row_gives_nan(backend, function, column, unread_indices):
+    operands = damaged(example([1] * 39 + [70], batch=1, steps=1), "columns", -1, column)
+    final = backend.recurrence(*moved(operands.arguments(function), DEVICE, torch.float32)).final
+    assert final[0].isnan().tolist() == [False] * 39 + [True]
+
+
+@on(("single", "recurrence"), ("cuda single", "recurrence"))
+def test_padding_never_meets_an_infinite_state(backend, function):
+    operands = example([0, 1, 3], batch=1, steps=1)
+    state = torch.full((1, 3), torch.inf)
+    run = backend.recurrence(
+        *moved((operands.network, operands.input, state), DEVICE, torch.float64), keep="all"
+    )
+    assert run.activated[0, 0, :2].isfinite().all()
+
+
+@on(
+    ("wide", "recurrence"),
+    ("wide", "adjoint"),
+    ("cuda single", "recurrence"),
+    ("cuda spread_wide", "recurrence"),
+)
 def test_lengths_out_of_range_act_as_in_the_reference(backend, function, unread_indices):
     operands = example([2] * 9, batch=4, steps=2)._replace(lengths=torch.tensor([-(2**63), -1, 2**32 + 1, 3]))
     assert_agrees(backend, function, operands.arguments(function))
@@ -200,26 +236,14 @@ def test_the_memory_watch_sees_a_missing_barrier(function, memory_watch):
 
 
 @without_gpu
-def test_the_memory_watch_sees_row_tiles_in_one_launch(monkeypatch, memory_watch):
-    monkeypatch.setitem(SHAPES, "unsafe", (8, 2, False, False))
-    force(monkeypatch, "unsafe")
+def test_the_memory_watch_sees_spread_steps_in_one_launch(monkeypatch, memory_watch):
+    start = time_loop.launch.launch
+
+    def all_at_once(*shape, **arguments):
+        start(*shape, **arguments | ({"ticks": 2} if "ticks" in arguments else {}))
+
+    monkeypatch.setattr(time_loop.launch, "launch", all_at_once)
     with pytest.raises(AssertionError, match="between two programs"):
-        triton.recurrence(*example([2] * 70, batch=1, steps=2).arguments("recurrence"))
-
-
-@pytest.mark.parametrize(
-    ("units", "fan_in", "batch", "expected"),
-    [
-        (1000, 10, 1, (1, 1, 1, False, False)),
-        (1000, 10, 432, (1, 432, 1, False, False)),
-        (1000, 10, 433, (8, 55, 1, False, False)),
-        (50_000, 10, 1, (1, 1, 98, True, False)),
-        (50_000, 10, 16, (8, 2, 216, True, False)),
-        (50_000, 10, 55, (1, 55, 1, False, False)),
-        (100, 100, 8, (1, 8, 1, False, False)),
-        (1000, 1000, 8, (1, 8, 2, True, True)),
-    ],
-)
-def test_the_launch_rule_on_108_multiprocessors(monkeypatch, units, fan_in, batch, expected):
-    monkeypatch.setattr(launch, "multiprocessors", lambda device: 108)
-    assert launch.plan(example([fan_in] * units, batch=0, steps=0).network, batch)[:5] == expected
+        triton.recurrence(
+            *example([2] * 70, batch=1, steps=2).arguments("recurrence"), shape=shapes.SPREAD_WIDE
+        )

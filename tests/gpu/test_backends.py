@@ -1,5 +1,7 @@
 """Choosing a back end, the self-check on first use, and `python -m torch_esn check`."""
 
+import contextlib
+import itertools
 import os
 import subprocess
 import sys
@@ -10,7 +12,8 @@ import torch
 
 from tests.gpu.support import DEVICE, assert_agrees, without_gpu
 from torch_esn.__main__ import main
-from torch_esn_kernels import backends, cpu, cuda, last_backend, reference, self_check, triton
+from torch_esn_kernels import backends, cpu, cuda, last_backend, reference, self_check, shapes, triton
+from torch_esn_kernels.router import SHAPE
 from torch_esn_kernels.self_check import example
 
 pytestmark = pytest.mark.usefixtures("first_use")
@@ -22,25 +25,44 @@ def as_on_a_gpu(monkeypatch, cuda_backend):
     monkeypatch.setitem(backends._PREFERRED, DEVICE.type, ("cuda", "triton"))
 
 
+def stand_in(function):
+    """A function of the reference, with the further arguments of a kernel."""
+
+    def kernel(*arguments, shape=None, starts=None):
+        if starts is None:
+            return getattr(reference, function)(*arguments)
+        network, input, state, lengths, *rest = arguments  # the check's windows are in reverse order
+        run = reference.recurrence(network, input, state.flip(0), lengths.flip(0), *rest)
+        return run._replace(final=run.final.flip(0))
+
+    return kernel
+
+
 @pytest.fixture
 def quick_triton(monkeypatch):
     """The reference in place of the slow interpreter, for tests of the choice alone."""
     for function in self_check.RECURRENT:
-        monkeypatch.setattr(triton, function, getattr(reference, function))
+        monkeypatch.setattr(triton, function, stand_in(function))
 
 
-def slightly_wrong(*arguments):
-    run = reference.recurrence(*arguments)
+def served(backend, function="recurrence", dtype=torch.float64):
+    """The back end that runs a small call, which must be right."""
+    assert_agrees(backends.select(backend, DEVICE), function, SMALL.arguments(function), dtype)
+    return last_backend()
+
+
+def slightly_wrong(*arguments, **options):
+    run = stand_in("recurrence")(*arguments, **options)
     return run._replace(final=run.final * 1.0001)
 
 
-def not_a_number(*arguments):
-    run = reference.recurrence(*arguments)
+def not_a_number(*arguments, **options):
+    run = stand_in("recurrence")(*arguments, **options)
     run.states[0, 0, 0] = torch.nan
     return run
 
 
-def does_not_compile(*arguments):
+def does_not_compile(*arguments, **options):
     raise RuntimeError("ptxas fatal")
 
 
@@ -57,12 +79,39 @@ def test_auto_warns_once_and_moves_on_and_a_name_raises(
 ):
     monkeypatch.setattr(cuda, "recurrence", fault)
     with pytest.warns(UserWarning, match=f"the cuda back end.*{message}"):
-        assert backends.select("auto", DEVICE) is triton
+        assert served("auto") == "triton"
     with warnings.catch_warnings(action="error"):
-        assert backends.select("auto", DEVICE) is triton
-    assert last_backend() == "triton"
+        assert served("auto") == "triton"
     with pytest.raises(RuntimeError, match=f"backend='cuda' cannot run.*{message}"):
-        backends.select("cuda", DEVICE)
+        served("cuda")
+
+
+@pytest.mark.parametrize("dtype", self_check.TOLERANCES, ids=str)
+@pytest.mark.parametrize("broken", shapes.SHAPES)
+def test_each_dtype_and_shape_is_checked_before_its_first_use(quick_triton, monkeypatch, broken, dtype):
+    def recurrence(network, *rest, shape, **options):
+        wrong = (shape.name, network.values.dtype) == (broken, dtype)
+        return (slightly_wrong if wrong else stand_in("recurrence"))(network, *rest, **options)
+
+    monkeypatch.setattr(triton, "recurrence", recurrence)
+    for name, precision in itertools.product(shapes.SHAPES, self_check.TOLERANCES):
+        refused = pytest.raises(RuntimeError, match=f"in {dtype} and the {broken} shape, differs")
+        with (
+            SHAPE.pinned(name),
+            refused if (name, precision) == (broken, dtype) else contextlib.nullcontext(),
+        ):
+            served("triton", dtype=precision)
+
+
+@pytest.mark.parametrize("function", self_check.RECURRENT)
+@pytest.mark.parametrize("lanes", [1, shapes.WIDE_LANES])
+def test_the_check_on_a_gpu_replays_a_graph_and_leaves_room_for_rounding(function, lanes):
+    operands = self_check.problem(torch.device("cuda"), lanes)
+    assert operands.input.shape[1] >= triton.time_loop.FEWEST_REPLAYED
+    for dtype, tolerance in self_check.TOLERANCES.items():
+        arguments = operands.arguments(function)
+        actual = getattr(cpu, function)(*self_check.moved(arguments, "cpu", dtype))
+        assert self_check.relative_error(actual, getattr(reference, function)(*arguments)) < tolerance / 5
 
 
 def test_cuda_hands_other_work_to_triton_and_says_so(as_on_a_gpu, quick_triton):
@@ -96,23 +145,30 @@ def test_cuda_without_triton(as_on_a_gpu, monkeypatch):
 
 def test_the_check_runs_once_and_ignores_the_callers_settings(quick_triton, monkeypatch):
     calls = []
-    monkeypatch.setattr(triton, "adjoint", lambda *operands: calls.append(1) or reference.adjoint(*operands))
-    seed = torch.get_rng_state()
+    monkeypatch.setattr(
+        triton,
+        "adjoint",
+        lambda *operands, shape: calls.append(len(operands[1])) or reference.adjoint(*operands),
+    )
+    seed, arguments = (
+        torch.get_rng_state(),
+        self_check.moved(SMALL.arguments("adjoint"), DEVICE, torch.float32),
+    )
     with torch.inference_mode(), torch.autocast(DEVICE.type), torch.device("meta"):
         for _ in range(3):
-            assert backends.select("triton", DEVICE) is triton
-    assert len(calls) == 1
+            backends.select("triton", DEVICE).adjoint(*arguments)
+    assert calls == [2, 1, 1, 1]  # the check has two sequences
     assert torch.equal(torch.get_rng_state(), seed)
 
 
 def test_a_full_device_is_not_held_against_the_kernels(quick_triton, monkeypatch):
-    def out_of_memory(*arguments):
+    def out_of_memory(*arguments, **options):
         raise torch.OutOfMemoryError
 
     with monkeypatch.context() as patch, pytest.raises(torch.OutOfMemoryError):
         patch.setattr(triton, "generate", out_of_memory)
-        backends.select("triton", DEVICE)
-    assert backends.select("triton", DEVICE) is triton
+        served("triton", "generate")
+    assert served("triton", "generate") == "triton"
 
 
 def test_select_gram():
@@ -133,7 +189,7 @@ def test_a_wrong_gram_kernel_is_refused_and_the_rest_kept(quick_triton, monkeypa
     )
     with pytest.raises(RuntimeError, match="gram_update differs"):
         backends.select_gram("triton", DEVICE)
-    assert backends.select("triton", DEVICE) is triton
+    assert served("triton") == "triton"
 
 
 def test_cpu_tensors_are_refused_without_the_interpreter(monkeypatch):

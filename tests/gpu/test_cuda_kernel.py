@@ -1,28 +1,37 @@
 """The CUDA source: built by nvcc, and run on the CPU under the sanitizers."""
 
+import ctypes
 import functools
 import os
 import re
 import runpy
 import subprocess
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
 
 from tests.gpu.support import DAMAGE, SHIM, SOURCE, assert_agrees, compile_with_shim, damaged, without_gpu
-from torch_esn_kernels import cuda
+from torch_esn_kernels import cuda, shapes
 from torch_esn_kernels.cuda import library
 from torch_esn_kernels.self_check import example, moved
 
 build_cuda = runpy.run_path(str(Path(__file__).parents[2] / "kernels" / "build_cuda.py"))
 
-# The shim has 64 kB of shared memory: the first matrix fits there, and the second does not.
-STAGED = example([0, 70, *(row % 5 for row in range(68))], batch=2, steps=3, channels=34, outputs=5)
-UNSTAGED = example([12] * 529 + [70], batch=1, steps=2, outputs=1)
-BARRIERS = [
-    number for number, line in enumerate(SOURCE.read_text().splitlines(), 1) if "__syncthreads" in line
-]
+# Empty, short and long rows. In the first, threads loop over the channels; in the second, over the rows.
+UNEVEN = example([0, 70, *(row % 5 for row in range(68))], batch=2, steps=3, channels=34, outputs=5)
+LARGE = example([12] * 529 + [70], batch=1, steps=2, outputs=1)
+TWO_GROUPS = example([0, 70, *(row % 5 for row in range(38))], batch=9, steps=3)
+BARRIERS = {
+    number: "grid" if "grid" in line else "block"
+    for number, line in enumerate(SOURCE.read_text().splitlines(), 1)
+    if re.search(r"__syncthreads|\.sync\(", line)
+}
+
+
+def in_shape(shape):
+    return SimpleNamespace(recurrence=functools.partial(cuda.recurrence, shape=shape))
 
 
 @pytest.fixture
@@ -62,9 +71,43 @@ def test_a_failed_build_leaves_no_library(tmp_path, monkeypatch, capsys, load_fr
 @without_gpu
 def test_cuda_errors_are_raised(cuda_backend):
     too_large = example([0] * 5000, batch=1, steps=1)
-    assert not cuda.takes(too_large.network, 1)
+    assert not cuda.takes("recurrence", shapes.SINGLE, too_large.network)
     with pytest.raises(RuntimeError, match="CUDA error 1: invalid argument"):
         cuda.recurrence(*too_large.arguments("recurrence"))
+
+
+def shim_count(name):
+    return ctypes.c_int.in_dll(library.load(), name).value
+
+
+@without_gpu
+def test_shared_memory_is_allowed_once_and_not_at_each_launch(cuda_backend):
+    needs_more_than_the_default = example([0] * 3500, batch=1, steps=1)
+    assert_agrees(cuda, "recurrence", needs_more_than_the_default.arguments("recurrence"))
+    before = shim_count("shim_attributes_set")
+    cuda.generate(*UNEVEN.arguments("generate"))
+    assert shim_count("shim_attributes_set") == before > 0
+
+
+@without_gpu
+@pytest.mark.parametrize(
+    ("function", "shape", "expected"),
+    [("recurrence", shapes.SINGLE, 1), ("recurrence", shapes.SPREAD, 1), ("generate", shapes.SINGLE, 3)],
+)
+def test_the_barriers_of_a_step(cuda_backend, function, shape, expected):
+    def barriers(steps):
+        before = shim_count("shim_barriers")
+        getattr(cuda, function)(*example([1] * 9 + [70], 1, steps).arguments(function), shape=shape)
+        return shim_count("shim_barriers") - before
+
+    assert barriers(3) - barriers(2) == expected
+
+
+@without_gpu
+def test_a_grid_that_cannot_run_at_once_is_an_error(cuda_backend, monkeypatch):
+    monkeypatch.setattr(shapes, "multiprocessors", lambda device: 3)
+    with pytest.raises(RuntimeError, match="CUDA error 3"):
+        cuda.recurrence(*TWO_GROUPS.arguments("recurrence"), shape=shapes.SPREAD)
 
 
 @pytest.fixture(scope="module")
@@ -99,6 +142,7 @@ def sanitized(replayer, monkeypatch, tmp_path):
                 if (after := file.read(len(before))) != before:
                     tensor.copy_(torch.frombuffer(bytearray(after), dtype=tensor.dtype).view(tensor.shape))
 
+    monkeypatch.setattr(shapes, "multiprocessors", lambda device: 2)
     return lambda sanitizer: monkeypatch.setattr(library, "run", functools.partial(run, replayer(sanitizer)))
 
 
@@ -106,17 +150,27 @@ def sanitized(replayer, monkeypatch, tmp_path):
 @pytest.mark.parametrize("function", ["recurrence", "generate"])
 def test_clean_under_the_sanitizers(sanitized, sanitizer, function):
     sanitized(sanitizer)
-    for operands, dtype in [(STAGED, torch.float32), (UNSTAGED, torch.float64)]:
+    for operands, dtype in [(UNEVEN, torch.float32), (LARGE, torch.float64)]:
         assert_agrees(cuda, function, operands.arguments(function), dtype, "cpu")
 
 
-def test_damage_leads_nowhere_out_of_bounds(sanitized):
+@pytest.mark.parametrize("sanitizer", ["thread", "address,undefined"])
+def test_a_spread_run_is_clean_under_the_sanitizers(sanitized, sanitizer):
+    sanitized(sanitizer)
+    for shape, dtype in [(shapes.SPREAD, torch.float64), (shapes.SPREAD_WIDE, torch.float32)]:
+        assert_agrees(in_shape(shape), "recurrence", TWO_GROUPS.arguments("recurrence"), dtype, "cpu")
+
+
+@pytest.mark.parametrize("shape", [shapes.SINGLE, shapes.SPREAD_WIDE], ids=lambda shape: shape.name)
+def test_damage_leads_nowhere_out_of_bounds(sanitized, shape):
     sanitized("address,undefined")
     for damage in DAMAGE:
-        operands = moved(damaged(STAGED, *damage), "cpu", torch.float32)
-        assert cuda.recurrence(*operands.arguments("recurrence")).final.isnan().all()
-    overlong = STAGED._replace(lengths=torch.tensor([-7, 2**40]))
-    assert_agrees(cuda, "recurrence", overlong.arguments("recurrence"), device="cpu")
+        operands = moved(damaged(UNEVEN, *damage), "cpu", torch.float32)
+        assert cuda.recurrence(*operands.arguments("recurrence"), shape=shape).final.isnan().any(1).all()
+    overlong = UNEVEN._replace(lengths=torch.tensor([-7, 2**40]))
+    assert_agrees(in_shape(shape), "recurrence", overlong.arguments("recurrence"), device="cpu")
+    for starts in ([-(2**63), 5], [2**63 - 1, 6]):
+        cuda.recurrence(*UNEVEN.arguments("recurrence"), starts=torch.tensor(starts), shape=shape)
 
 
 @pytest.mark.parametrize("line", BARRIERS)
@@ -124,4 +178,7 @@ def test_dropping_any_barrier_is_a_race(sanitized, monkeypatch, line):
     sanitized("thread")
     monkeypatch.setenv("DROP_BARRIER", str(line))
     with pytest.raises(AssertionError, match="ThreadSanitizer: data race"):
-        cuda.generate(*STAGED.arguments("generate"))
+        if BARRIERS[line] == "grid":
+            cuda.recurrence(*UNEVEN.arguments("recurrence"), shape=shapes.SPREAD)
+        else:
+            cuda.generate(*UNEVEN.arguments("generate"))

@@ -13,7 +13,7 @@ from tests.kernels.cases import run_python
 from tests.reservoirs.catalogue import LAYERS
 from torch_esn import ESN, LMS, RLS, Reservoir, SequenceClassifier, baselines
 from torch_esn.data import transfer
-from torch_esn_kernels import backends, cuda, precision, self_check, time_split, triton
+from torch_esn_kernels import backends, cuda, precision, self_check, shapes, triton
 from torch_esn_kernels.cuda import library
 from torch_esn_kernels.triton import launch
 
@@ -30,7 +30,8 @@ def tensors_in(*values):
 def test_launchers_stay_on_the_device_and_never_read_it(monkeypatch, units, fan_in, batch):
     """Meta tensors hold no values, so a host read or a data-dependent shape would raise."""
     seen = []
-    monkeypatch.setattr(launch, "multiprocessors", lambda device: 108)
+    for module in (launch, shapes):
+        monkeypatch.setattr(module, "multiprocessors", lambda device: 108)
     monkeypatch.setattr(launch, "launch", lambda *_, **arguments: seen.extend(tensors_in(arguments)))
     monkeypatch.setattr(library, "run", lambda device, numbers, arrays: seen.extend(tensors_in(arrays)))
     operands = self_check.moved(self_check.example([fan_in] * units, batch, steps=2), "meta", torch.float32)
@@ -41,18 +42,10 @@ def test_launchers_stay_on_the_device_and_never_read_it(monkeypatch, units, fan_
     ]
     for module, function in calls:
         seen += tensors_in(getattr(module, function)(*operands.arguments(function)))
+    seen += tensors_in(cuda.recurrence(*operands.arguments("recurrence"), shape=shapes.SPREAD_WIDE))
     gram = torch.empty(units, units, dtype=torch.float64, device="meta")
     triton.gram_update(gram, operands.drive[0], gram[0])
     assert {tensor.device.type for tensor in seen} == {"meta"}
-
-
-def test_splitting_time_never_reads_the_device(monkeypatch):
-    batches = []
-    monkeypatch.setattr(launch, "launch", lambda *_, batch, **arguments: batches.append(batch))
-    operands = self_check.moved(self_check.example([2] * 40, batch=2, steps=5000), "meta", torch.float32)
-    result = time_split.recurrence(triton, *operands.arguments("recurrence"))
-    assert max(batches) > 2
-    assert {tensor.device.type for tensor in result} == {"meta"}
 
 
 def test_a_reservoir_on_fake_cuda_tensors():

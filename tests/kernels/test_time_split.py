@@ -122,14 +122,13 @@ def test_a_nan_reaches_every_later_step(splits):
 
 
 @each_dtype
-@pytest.mark.parametrize("repair", ["repair_on_host", "repair_on_device"])
 @pytest.mark.parametrize("keep", ["final", "states", "all"])
 @pytest.mark.parametrize("run_in", [1, 60, 143])
-def test_pieces_with_lengths_drive_and_jitter_match_the_reference(dtype, repair, keep, run_in):
+def test_pieces_with_lengths_drive_and_jitter_match_the_reference(dtype, keep, run_in):
     network = make_network(23, 2, dtype=dtype, radius=0.3)
     operands = make_operands("recurrence", network, batch=4, steps=999)[1:-1]
-    pieces = time_split._Pieces(cpu, network, time_split._Run(*operands), 7, keep, run_ins=[run_in])
-    getattr(pieces, repair)()
+    pieces = time_split._Pieces(cpu, network, time_split._Run(*operands), 7, keep, run_in)
+    pieces.repair()
     expected = reference.recurrence(*map(widened, (network, *operands)), keep)
     assert_close(tuple(pieces.joined()), tuple(expected))
 

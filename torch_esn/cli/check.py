@@ -52,8 +52,6 @@ def _devices() -> Iterator[tuple[torch.device, str]]:
 def _agreement(module: ModuleType, device: torch.device) -> tuple[bool, str]:
     """Whether every function of a back end is within its limits, and the worst error in each dtype."""
     functions = [name for name in (*self_check.RECURRENT, *self_check.GRAM) if hasattr(module, name)]
-    # The wide batch makes Triton take its other tile shape.
-    count = torch.cuda.get_device_properties(device).multi_processor_count if device.type == "cuda" else 1
     worst = []
     for dtype in self_check.TOLERANCES:
         if device.type == "mps" and dtype == torch.float64:
@@ -61,11 +59,7 @@ def _agreement(module: ModuleType, device: torch.device) -> tuple[bool, str]:
         errors = []
         for function in functions:
             try:
-                errors.append(
-                    max(
-                        self_check.error(module, function, device, dtype, size) for size in (2, 4 * count + 1)
-                    )
-                )
+                errors.append(self_check.error(module, function, device, dtype))
             except Exception as cause:  # report it, and go on to the next back end
                 return False, f"{function} in {_name(dtype)} raised {type(cause).__name__}: {cause}"
             if errors[-1] > self_check.tolerance(function, dtype):

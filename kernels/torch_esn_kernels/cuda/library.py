@@ -3,17 +3,21 @@
 import ctypes
 import functools
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 PATH = Path(__file__).with_name("libpersistent.so")
 
-_NUMBERS = "batch steps units entries channels outputs activation output_activation is_double is_closed"
+_NUMBERS = (
+    "batch sequences steps units entries channels outputs activation output_activation is_double is_closed "
+    "is_spread lanes blocks warps depth"
+)
 _ARRAYS = (
     "row_starts columns values input_weight bias retain gain input state final "
-    "lengths drive jitter states activated wiring weight square_weight output_bias output generated"
+    "packed_columns packed_values counts long_rows starts lengths drive jitter states activated scratch "
+    "wiring weight square_weight output_bias output generated"
 )
 
 
@@ -23,11 +27,6 @@ class _Problem(ctypes.Structure):
     _fields_ = [(name, ctypes.c_int64) for name in _NUMBERS.split()] + [
         (name, ctypes.c_void_p) for name in _ARRAYS.split()
     ]
-
-
-class Limits(NamedTuple):
-    multiprocessors: int
-    shared_bytes: int  # of one block
 
 
 @functools.cache
@@ -47,14 +46,17 @@ def load() -> Any:
 
 
 @functools.cache
-def limits(device: torch.device) -> Limits:
-    shared_bytes = ctypes.c_int()
-    _check(load().esn_shared_limit(device.index, ctypes.byref(shared_bytes)))
-    return Limits(torch.cuda.get_device_properties(device).multi_processor_count, shared_bytes.value)
+def shared_bytes(device: torch.device) -> int:
+    """The shared memory that a block may have. The first call also allows the kernels to use it all."""
+    size = ctypes.c_int()
+    with torch.cuda.device(device):
+        _check(load().esn_prepare(device.index, ctypes.byref(size)))
+    return size.value
 
 
 def run(device: torch.device, numbers: dict[str, int], arrays: dict[str, Tensor | None]) -> None:
     """Queue the kernel on torch's current stream. The arrays that it writes must be contiguous."""
+    shared_bytes(device)
     # Copies may be freed once the launch is queued: torch reuses memory in the order of the stream.
     packed = {
         name: array.contiguous() for name, array in arrays.items() if array is not None and array.numel()

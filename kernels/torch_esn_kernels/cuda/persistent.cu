@@ -1,37 +1,31 @@
-// The persistent kernel: one block runs one sequence from its first step to its last, with the state
-// in shared memory, and the matrix too where there is room.
-#include <cuda_runtime.h>
+// Two kernels that keep the time loop on the device. In `single`, a block runs one sequence with its state
+// in shared memory. In `spread`, all the blocks share the rows of each step, and meet at its end.
+#include <cooperative_groups.h>
 
-#include <cmath>
-
-#include "problem.h"
+#include "product.cuh"
 
 extern __shared__ double shared_memory[];
 
 namespace {
 
-constexpr int kWarp = 32;
 constexpr int kMaxThreads = 512;
-constexpr unsigned kAllLanes = 0xffffffffu;
-// A longer row is summed by its whole warp, which keeps dense rows coalesced and hubs short.
-constexpr int kLongRow = 48;
+constexpr int kPackThreads = 64;
+constexpr int kWideLanes = 8;
 
 enum Activation { kIdentity, kTanh, kSigmoid, kRelu };
 
-template <typename Real>
-struct Matrix {
-  const int32_t *row_starts, *columns;
-  const Real* values;
+// The steps that one row of the state runs, as positions among the steps of all sequences.
+struct Window {
+  int64_t start, length;
 };
 
-template <typename Real>
-__device__ Real at(const void* array, int64_t index) {
-  return static_cast<const Real*>(array)[index];
-}
+__device__ int64_t clamp(int64_t value, int64_t most) { return value < 0 ? 0 : value > most ? most : value; }
 
-template <typename Real>
-__device__ void put(void* array, int64_t index, Real value) {
-  if (array) static_cast<Real*>(array)[index] = value;
+__device__ Window window_at(const Problem& p, int64_t index) {
+  if (index >= p.batch) return {0, 0};
+  const int64_t positions = p.sequences * p.steps;
+  const int64_t start = clamp(p.starts ? p.starts[index] : index * p.steps, positions);
+  return {start, clamp(p.lengths ? clamp(p.lengths[index], p.steps) : p.steps, positions - start)};
 }
 
 template <typename Real>
@@ -44,74 +38,40 @@ __device__ Real activate(int64_t activation, Real x) {
   }
 }
 
-template <typename Real>
-__device__ Real warp_sum(Real x) {
-  for (int distance = kWarp / 2; distance > 0; distance /= 2) x += __shfl_xor_sync(kAllLanes, x, distance);
-  return x;
-}
-
-// Whether this thread's share of the indices holds one that would lead out of bounds.
-__device__ bool finds_damage(const Problem& p) {
-  bool damaged = p.row_starts[0] != 0 || p.row_starts[p.units] != p.entries;
-  for (int64_t row = threadIdx.x; row < p.units; row += blockDim.x)
-    damaged |= p.row_starts[row] > p.row_starts[row + 1];
-  for (int64_t entry = threadIdx.x; entry < p.entries; entry += blockDim.x)
-    damaged |= p.columns[entry] < 0 || p.columns[entry] >= p.units;
-  return damaged;
-}
-
 template <typename Item>
-__device__ Item* copy(Item* target, const Item* source, int64_t count) {
+__device__ void copy(Item* target, const Item* source, int64_t count) {
+#pragma unroll 1
   for (int64_t index = threadIdx.x; index < count; index += blockDim.x) target[index] = source[index];
-  return target;
 }
 
+// One unit of x[t], from its row of W x[t-1], its own x[t-1] and u[t].
 template <typename Real>
-__device__ void fill_with_nan(void* array, int64_t per_sequence) {
-  for (int64_t index = threadIdx.x; index < per_sequence; index += blockDim.x)
-    put<Real>(array, blockIdx.x * per_sequence + index, NAN);
+__device__ Real update(const Problem& p, int row, Real product, Real previous, const Real* signal, int64_t position) {
+  const int64_t cell = position * p.units + row;
+  Real argument = product + at<Real>(p.bias, row);
+#pragma unroll 1
+  for (int64_t channel = 0; channel < p.channels; ++channel)
+    argument += at<Real>(p.input_weight, channel * p.units + row) * signal[channel];
+  if (p.drive) argument += at<Real>(p.drive, cell);
+  const Real activated = activate(p.activation, argument);
+  Real updated = at<Real>(p.retain, row) * previous + at<Real>(p.gain, row) * activated;
+  if (p.jitter) updated += at<Real>(p.jitter, cell);
+  put(p.states, cell, updated);
+  put(p.activated, cell, activated);
+  return updated;
 }
 
-// One row of W x. All the lanes of a warp must call it together, for consecutive rows.
+// x[t] from x[t-1] and u[t], by one block.
 template <typename Real>
-__device__ Real multiply(const Matrix<Real>& w, const Real* x, int row, int units) {
-  const int lane = threadIdx.x % kWarp;
-  const int start = row < units ? w.row_starts[row] : 0, end = row < units ? w.row_starts[row + 1] : 0;
-  const bool is_long = end - start > kLongRow;
-  Real total = 0;
-  if (!is_long)
-    for (int entry = start; entry < end; ++entry) total += w.values[entry] * x[w.columns[entry]];
-  for (unsigned waiting = __ballot_sync(kAllLanes, is_long); waiting; waiting &= waiting - 1) {
-    const int owner = __ffs(waiting) - 1;
-    const int32_t* bounds = w.row_starts + (row - lane + owner);
-    Real part = 0;
-    for (int entry = bounds[0] + lane; entry < bounds[1]; entry += kWarp)
-      part += w.values[entry] * x[w.columns[entry]];
-    part = warp_sum(part);
-    if (lane == owner) total = part;
-  }
-  return total;
-}
-
-// x[t] from x[t-1] and u[t]. `position` counts the steps of all sequences.
-template <typename Real>
-__device__ void advance(const Problem& p, const Matrix<Real>& w, const Real* signal, const Real* previous,
-                        Real* next, int64_t position) {
-  const int units = p.units, lane = threadIdx.x % kWarp;
-  for (int row = threadIdx.x; row - lane < units; row += blockDim.x) {
-    Real argument = multiply(w, previous, row, units);
-    if (row >= units) continue;
-    const int64_t cell = position * units + row;
-    argument += at<Real>(p.bias, row);
-    for (int64_t channel = 0; channel < p.channels; ++channel)
-      argument += at<Real>(p.input_weight, channel * units + row) * signal[channel];
-    if (p.drive) argument += at<Real>(p.drive, cell);
-    const Real activated = activate(p.activation, argument);
-    Real updated = at<Real>(p.retain, row) * previous[row] + at<Real>(p.gain, row) * activated;
-    if (p.jitter) updated += at<Real>(p.jitter, cell);
-    next[row] = updated;
-    put(p.states, cell, updated);
-    put(p.activated, cell, activated);
+__device__ void advance(const Problem& p, const Real* signal, const Real* previous, Real* next, int64_t position) {
+  const auto* x = reinterpret_cast<const Lanes<Real, 1>*>(previous);
+  for (int row = threadIdx.x; row < p.units; row += blockDim.x)
+    if (p.counts[row] != kLongRow)
+      next[row] = update(p, row, packed_row(p, x, row).pop(), previous[row], signal, position);
+  for (int index = threadIdx.x / kWarp; index < p.long_rows[0]; index += blockDim.x / kWarp) {
+    const int row = p.long_rows[1 + index];
+    const Real product = long_row(p, x, row);
+    if (threadIdx.x % kWarp == 0) next[row] = update(p, row, product, previous[row], signal, position);
   }
 }
 
@@ -149,39 +109,24 @@ __device__ void read_out(const Problem& p, const Real* signal, const Real* state
 
 // Every branch round a barrier depends on the block alone, so its threads all take the same side.
 template <typename Real>
-__global__ void __launch_bounds__(kMaxThreads, 1) persistent(const Problem p, const bool matrix_fits) {
-  const int64_t sequence = blockIdx.x;
+__global__ void __launch_bounds__(kMaxThreads, 1) single(const Problem p) {
+  const int64_t index = blockIdx.x;
+  const Window window = window_at(p, index);
   Real* previous = reinterpret_cast<Real*>(shared_memory);
   Real* next = previous + p.units;
   Real* signal = next + p.units;
   Real* output = signal + p.channels;
 
-  copy(previous, static_cast<const Real*>(p.state) + sequence * p.units, p.units);
-  if (p.is_closed) copy(output, static_cast<const Real*>(p.output) + sequence * p.outputs, p.outputs);
-  Matrix<Real> w{p.row_starts, p.columns, static_cast<const Real*>(p.values)};
-  if (matrix_fits) {
-    Real* values = output + p.outputs;
-    int32_t* columns = reinterpret_cast<int32_t*>(values + p.entries);
-    w = {copy(columns + p.entries, w.row_starts, p.units + 1), copy(columns, w.columns, p.entries),
-         copy(values, w.values, p.entries)};
-  }
-  if (__syncthreads_or(finds_damage(p))) {
-    fill_with_nan<Real>(p.final, p.units);
-    fill_with_nan<Real>(p.states, p.steps * p.units);
-    fill_with_nan<Real>(p.activated, p.steps * p.units);
-    fill_with_nan<Real>(p.generated, p.steps * p.outputs);
-    return;
-  }
-
-  const int64_t length = p.lengths && p.lengths[sequence] < p.steps ? p.lengths[sequence] : p.steps;
-  for (int64_t step = 0; step < length; ++step) {
-    const int64_t position = sequence * p.steps + step;
+  copy(previous, static_cast<const Real*>(p.state) + index * p.units, p.units);
+  if (p.is_closed) copy(output, static_cast<const Real*>(p.output) + index * p.outputs, p.outputs);
+  __syncthreads();
+  for (int64_t position = window.start; position < window.start + window.length; ++position) {
     const Real* supplied = static_cast<const Real*>(p.input) + position * p.channels;
     if (p.is_closed) {
       feed_back(p, supplied, output, signal);
       __syncthreads();
     }
-    advance(p, w, p.is_closed ? signal : supplied, previous, next, position);
+    advance(p, p.is_closed ? signal : supplied, previous, next, position);
     __syncthreads();
     if (p.is_closed) {
       read_out(p, signal, next, output, position);
@@ -191,39 +136,100 @@ __global__ void __launch_bounds__(kMaxThreads, 1) persistent(const Problem p, co
     previous = next;
     next = spare;
   }
-  copy(static_cast<Real*>(p.final) + sequence * p.units, previous, p.units);
+  copy(static_cast<Real*>(p.final) + index * p.units, previous, p.units);
+}
+
+// One step of kLanes windows in a spread run. It reads one half of their scratch and writes the other.
+template <typename Real, int kLanes>
+struct GroupStep {
+  const Problem& p;
+  int64_t group, step;
+
+  __device__ Lanes<Real, kLanes>* before(int64_t which) const {
+    return static_cast<Lanes<Real, kLanes>*>(p.scratch) + (2 * group + which % 2) * (p.units + 1);
+  }
+
+  __device__ bool is_running() const {
+    bool running = false;
+    for (int lane = 0; lane < kLanes; ++lane) running |= step < window_at(p, group * kLanes + lane).length;
+    return running;
+  }
+
+  __device__ void finish(int row, int lane, Real product) const {
+    const int64_t index = group * kLanes + lane;
+    const Window window = window_at(p, index);
+    if (step >= window.length) return;
+    const int64_t position = window.start + step;
+    const Real* signal = static_cast<const Real*>(p.input) + position * p.channels;
+    const Real updated = update(p, row, product, before(step)[row].lane[lane], signal, position);
+    before(step + 1)[row].lane[lane] = updated;
+    if (step + 1 == window.length) put(p.final, index * p.units + row, updated);
+  }
+};
+
+// The open loop. A warp's task is 32 packed rows, or one long row, of one group. Every thread takes the
+// same number of steps, and a cooperative launch fails unless all the blocks can run at once.
+template <typename Real, int kLanes>
+__global__ void __launch_bounds__(kMaxThreads, 1) spread(const Problem p) {
+  const int slices = (p.units + kWarp - 1) / kWarp, thread = threadIdx.x % kWarp;
+  const int64_t groups = (p.batch + kLanes - 1) / kLanes, tasks = slices + p.long_rows[0];
+  // Neighbouring tasks go to different blocks, so that a few of them still use every multiprocessor.
+  const int warp = threadIdx.x / kWarp * gridDim.x + blockIdx.x, warps = blockDim.x / kWarp * gridDim.x;
+  int64_t longest = 0;
+#pragma unroll 1
+  for (int64_t index = 0; index < p.batch; ++index)
+    if (const int64_t length = window_at(p, index).length; length > longest) longest = length;
+
+  for (int64_t step = 0; step < longest; ++step) {
+    for (int64_t job = warp; job < groups * tasks; job += warps) {
+      const GroupStep<Real, kLanes> now{p, job / tasks, step};
+      const int task = job % tasks;
+      if (!now.is_running()) continue;
+      if (task >= slices) {
+        const int row = p.long_rows[1 + task - slices];
+        const Real product = long_row(p, now.before(step), row);
+        if (thread < kLanes) now.finish(row, thread, product);
+      } else if (const int row = task * kWarp + thread; row < p.units && p.counts[row] != kLongRow) {
+        auto products = packed_row(p, now.before(step), row);
+#pragma unroll 1
+        for (int lane = 0; lane < kLanes; ++lane) now.finish(row, lane, products.pop());
+      }
+    }
+    cooperative_groups::this_grid().sync();
+  }
 }
 
 template <typename Real>
-cudaError_t launch(Problem p, int limit, cudaStream_t stream) {
-  const int64_t vectors = (2 * p.units + p.channels + p.outputs) * sizeof(Real);
-  const int64_t matrix = p.entries * sizeof(Real) + (p.entries + p.units + 1) * sizeof(int32_t);
-  if (vectors > limit || p.batch > INT32_MAX || p.entries > INT32_MAX - kWarp) return cudaErrorInvalidValue;
-  bool matrix_fits = vectors + matrix <= limit;
-  const int warps = p.units < kMaxThreads ? p.units / kWarp + 1 : kMaxThreads / kWarp;
-
-  // Always the limit, never this launch's need, so that host threads cannot lower it under each other.
-  if (auto error = cudaFuncSetAttribute(persistent<Real>, cudaFuncAttributeMaxDynamicSharedMemorySize, limit))
-    return error;
-  void* arguments[] = {&p, &matrix_fits};
-  return cudaLaunchKernel(persistent<Real>, dim3(p.batch), dim3(warps * kWarp), arguments,
-                          vectors + (matrix_fits ? matrix : 0), stream);
+cudaError_t launch(Problem p, cudaStream_t stream) {
+  if (p.blocks > INT32_MAX || p.units > INT32_MAX / 2 || p.entries > INT32_MAX - kWarp) return cudaErrorInvalidValue;
+  void* arguments[] = {&p};
+  const dim3 packers(p.units / kPackThreads + 1), blocks(p.blocks), threads(p.warps * kWarp);
+  if (auto error = cudaLaunchKernel(pack<Real>, packers, dim3(kPackThreads), arguments, 0, stream)) return error;
+  if (p.is_spread) {
+    const auto kernel = p.lanes == 1 ? spread<Real, 1> : spread<Real, kWideLanes>;
+    return cudaLaunchCooperativeKernel(kernel, blocks, threads, arguments, 0, stream);
+  }
+  const size_t shared_bytes = (2 * p.units + p.channels + p.outputs) * sizeof(Real);
+  return cudaLaunchKernel(single<Real>, blocks, threads, arguments, shared_bytes, stream);
 }
 
 }  // namespace
 
 int64_t esn_problem_size() { return sizeof(Problem); }
 
-int esn_shared_limit(int device, int* bytes) {
-  return cudaDeviceGetAttribute(bytes, cudaDevAttrMaxSharedMemoryPerBlockOptin, device);
+// Setting the attribute can wait for copies in flight, so it is done once for each device and not at a launch.
+int esn_prepare(int device, int* shared_bytes) {
+  if (auto error = cudaSetDevice(device)) return error;
+  if (auto error = cudaDeviceGetAttribute(shared_bytes, cudaDevAttrMaxSharedMemoryPerBlockOptin, device)) return error;
+  constexpr auto attribute = cudaFuncAttributeMaxDynamicSharedMemorySize;
+  if (auto error = cudaFuncSetAttribute(single<float>, attribute, *shared_bytes)) return error;
+  return cudaFuncSetAttribute(single<double>, attribute, *shared_bytes);
 }
 
 int esn_run(const Problem* problem, int device, void* stream) {
   if (problem->batch == 0) return cudaSuccess;
-  int limit = 0;
   if (auto error = cudaSetDevice(device)) return error;
-  if (auto error = esn_shared_limit(device, &limit)) return error;
-  return (problem->is_double ? launch<double> : launch<float>)(*problem, limit, static_cast<cudaStream_t>(stream));
+  return (problem->is_double ? launch<double> : launch<float>)(*problem, static_cast<cudaStream_t>(stream));
 }
 
 const char* esn_error_text(int error) { return cudaGetErrorString(static_cast<cudaError_t>(error)); }

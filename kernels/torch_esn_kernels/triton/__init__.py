@@ -2,22 +2,36 @@
 
 import torch
 
+from torch_esn_kernels import shapes
+from torch_esn_kernels.operands import Loop, Network
+from torch_esn_kernels.shapes import Shape
 from torch_esn_kernels.triton import launch
 from torch_esn_kernels.triton.backward import adjoint, weight_gradient
 from torch_esn_kernels.triton.closed_loop import generate
-from torch_esn_kernels.triton.forward import recurrence
+from torch_esn_kernels.triton.forward import advance, recurrence
 from torch_esn_kernels.triton.gram import gram_update
 from torch_esn_kernels.triton.gram_sliced import sliced_update
 
 __all__ = [
+    "SHAPES_OF",
     "adjoint",
+    "advance",
     "generate",
     "gram_update",
+    "loops_on_device",
     "recurrence",
     "sliced_update",
+    "takes",
     "unavailable",
     "weight_gradient",
 ]
+
+# The shapes of each function that has any.
+SHAPES_OF = {
+    "recurrence": tuple(shapes.SHAPES.values()),
+    "adjoint": tuple(shapes.SHAPES.values()),
+    "generate": (shapes.SINGLE, shapes.SPREAD, shapes.DENSE),
+}
 
 
 def unavailable(device: torch.device) -> str | None:
@@ -28,3 +42,13 @@ def unavailable(device: torch.device) -> str | None:
         "Triton needs tensors on a CUDA or ROCm device; to run it slowly on the CPU, "
         "set TRITON_INTERPRET=1 before Python starts"
     )
+
+
+def takes(function: str, shape: Shape | None, network: Network, loop: Loop | None = None) -> bool:
+    """Whether `function` runs in `shape`. No network is too large."""
+    return shape in SHAPES_OF.get(function, (None,))
+
+
+def loops_on_device(shape: Shape) -> bool:
+    """Whether one launch runs all the steps. Triton's programs never wait for each other."""
+    return not shape.spread

@@ -6,44 +6,58 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from torch_esn_kernels import shapes
 from torch_esn_kernels.operands import Adjoint, Network
 from torch_esn_kernels.precision import exact_linear
+from torch_esn_kernels.shapes import Shape
 from torch_esn_kernels.triton import launch
-from torch_esn_kernels.triton.matrix import check_on_host, coordinates, is_dense, nan_if_damaged, transposed
-from torch_esn_kernels.triton.tiles import kernel, load_lengths, multiply, times_slope
+from torch_esn_kernels.triton.matrix import check_on_host, coordinates, nan_if_damaged, transposed
+from torch_esn_kernels.triton.product import multiply
+from torch_esn_kernels.triton.tiles import (
+    constants,
+    kernel,
+    load_lengths,
+    places,
+    rows_of,
+    ticks_due,
+    times_slope,
+)
+from torch_esn_kernels.triton.time_loop import run_in_time
 
 _POSITIONS, _ENTRIES = 8, 128
 
 
 @kernel
 def _adjoint(
-    row_starts, columns, values, retain, gain, units, entries, activation,
-    grad_states, grad_final, activated, lengths, has_lengths, product, has_product,
+    row_starts, columns, values, units, packed_columns, packed_values, outlines, depth, product, has_product,
+    table, channels, activation, grad_states, grad_final, activated, lengths, has_lengths,
     drive_scratch, total_scratch, grad_drive, grad_state, totals, has_totals,
-    batch, steps, first_tick, end_tick, ROWS: tl.constexpr, LANES: tl.constexpr,
+    batch, steps, clock, has_clock, first_tick, ticks, ROWS: tl.constexpr, LANES: tl.constexpr,
 ):  # fmt: skip
-    matrix = (row_starts, columns, values, units, entries)
-    group, lanes = tl.program_id(0).to(tl.int64), tl.arange(0, LANES)[None, :]
+    matrix = (row_starts, columns, values, units, packed_columns, packed_values, outlines, depth)
+    group, block = tl.program_id(0).to(tl.int64), (units + 1).to(tl.int64) * LANES
+    lanes = places(ROWS, LANES)[1]
     sequences = group * LANES + lanes
     length = load_lengths(lengths, has_lengths, sequences, batch, steps)
-    for tick in range(tl.maximum(first_tick, steps - tl.max(length)), end_tick):
+    first, end = ticks_due(clock, has_clock, first_tick, ticks, steps + 1)
+    for tick in range(tl.maximum(first, steps - tl.max(length)), end):
         step = steps - 1 - tick  # down to -1, which is the initial state
-        later, now = (2 * group + tick % 2) * units * LANES, (2 * group + 1 - tick % 2) * units * LANES
+        later, now = (2 * group + (tick & 1)) * block, (2 * group + 1 - (tick & 1)) * block
         running, position = tl.where(step < 0, steps, step) < length, sequences * steps + step
-        for first_row in range(tl.program_id(1) * ROWS, units, tl.num_programs(1) * ROWS):
-            rows = first_row + tl.arange(0, ROWS)[:, None]
-            inside = rows < units
-            live, cells, slots = inside & running, position * units + rows, rows.to(tl.int64) * LANES + lanes
+        for tile in range(tl.program_id(1), tl.cdiv(units, ROWS), tl.num_programs(1)):
+            rows, inside = rows_of(tile, units, ROWS, LANES)
+            live, cells, slots = inside & running, position * units + rows, rows * LANES + lanes
             present, ends = inside & (sequences < batch), sequences * units + rows
-            carried = multiply(matrix, drive_scratch + later, product, has_product, first_row, ROWS, LANES)
-            carried += tl.load(retain + rows, inside) * tl.load(total_scratch + later + slots, inside)
+            carried = multiply(matrix, drive_scratch + later, product, has_product, tile, ROWS, LANES)
+            retain, gain = constants(table, channels, tile, ROWS, LANES)[:2]
+            carried += retain * tl.load(total_scratch + later + slots, inside)
             starting = step == length - 1
             carried = tl.where(starting, tl.load(grad_final + ends, present & starting), carried)
             if step < 0:
                 tl.store(grad_state + ends, carried, present)
             total = carried + tl.load(grad_states + cells, live, other=0.0)
             response = tl.load(activated + cells, live, other=0.0)
-            drive = times_slope(total * tl.load(gain + rows, inside), response, activation)
+            drive = times_slope(total * gain, response, activation)
             tl.store(drive_scratch + now + slots, drive, inside)
             tl.store(total_scratch + now + slots, total, inside)
             tl.store(grad_drive + cells, drive, live)
@@ -79,23 +93,27 @@ def adjoint(
     activated: Tensor,
     lengths: Tensor | None = None,
     keep_total: bool = False,
+    shape: Shape | None = None,
 ) -> Adjoint:
     """See `reference.adjoint`."""
     batch, steps, units = activated.shape
     check_on_host(network, lengths, steps)
-    shape = launch.plan(network, batch)
-    drive_scratch, total_scratch = grad_final.new_zeros(2, shape.groups, 2, units, shape.lanes)
+    shape = shape or shapes.by_rule(network, batch)
+    groups = triton.cdiv(batch, shape.lanes)
+    drive_scratch, total_scratch = grad_final.new_zeros(2, groups, 2, units + 1, shape.lanes)
+    new = grad_final.new_empty if lengths is None else grad_final.new_zeros  # steps past a length are skipped
     result = Adjoint(
-        drive=launch.per_step(grad_final, batch, steps, lengths),
+        drive=new(batch, steps, units),
         state=grad_final.new_empty(batch, units),
-        total=launch.per_step(grad_final, batch, steps if keep_total else 0, lengths),
+        total=new(batch, steps if keep_total else 0, units),
     )
-    launch.run_in_time(
+    run_in_time(
         _adjoint,
         transposed(network),
         shape,
+        groups,
         steps + 1,
-        lambda tick: drive_scratch[:, tick % 2, :, 0],
+        lambda parity: drive_scratch[:, parity, :units, 0],
         grad_states=grad_states.contiguous(),
         grad_final=grad_final.contiguous(),
         activated=activated.contiguous(),
@@ -116,12 +134,12 @@ def weight_gradient(network: Network, grad_drive: Tensor, states: Tensor, state:
     check_on_host(network)
     (batch, steps, units), entries = states.shape, network.values.numel()
     rows, columns = coordinates(network)
-    if is_dense(network):
+    if shapes.is_dense(network):
         previous = torch.cat([state[:, None], states], dim=1)[:, :-1].flatten(0, 1)
         return nan_if_damaged(network, exact_linear(grad_drive.flatten(0, 1).T, previous.T)[rows, columns])
     # Programs that share the steps each keep a sum of their own: unlike atomics, that is reproducible.
     blocks = triton.cdiv(entries, _ENTRIES)
-    wanted = triton.cdiv(16 * launch.multiprocessors(state.device), max(1, blocks))
+    wanted = triton.cdiv(16 * shapes.multiprocessors(state.device), max(1, blocks))
     sums = state.new_empty(min(wanted, triton.cdiv(batch * steps, _POSITIONS)), entries)
     launch.launch(
         _weight_gradient,

@@ -5,12 +5,16 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torch_esn_kernels.operands import Loop, Network
+from torch_esn_kernels import shapes
+from torch_esn_kernels.operands import Loop, Network, activation_number
+from torch_esn_kernels.shapes import Shape
 from torch_esn_kernels.triton import launch
 from torch_esn_kernels.triton.matrix import check_on_host
-from torch_esn_kernels.triton.tiles import activate, kernel, multiply, project
+from torch_esn_kernels.triton.product import multiply
+from torch_esn_kernels.triton.tiles import activate, constants, kernel, project, rows_of, ticks_due
+from torch_esn_kernels.triton.time_loop import run_in_time
 
-_PHASES = tl.constexpr(3)
+_PHASES = tl.constexpr(shapes.LOOP_PHASES)
 _TARGETS = tl.constexpr(4)  # the outputs that are summed side by side
 
 
@@ -29,37 +33,40 @@ def _read_out(weight, square_weight, has_square_weight, features, width, targets
 
 @kernel
 def _generate(
-    row_starts, columns, values, input_weight, bias, retain, gain, units, entries, channels, activation,
+    row_starts, columns, values, units, packed_columns, packed_values, outlines, depth, product, has_product,
+    table, channels, activation,
     wiring, weight, square_weight, has_square_weight, output_bias, outputs, output_activation,
-    input, product, has_product, scratch, history,
-    steps, first_tick, end_tick, ROWS: tl.constexpr, LANES: tl.constexpr,
+    input, scratch, history,
+    steps, clock, has_clock, first_tick, ticks, ROWS: tl.constexpr, LANES: tl.constexpr,
 ):  # fmt: skip
     tl.static_assert(LANES == 1)
-    matrix = (row_starts, columns, values, units, entries)
+    matrix = (row_starts, columns, values, units, packed_columns, packed_values, outlines, depth)
     sequence, width = tl.program_id(0).to(tl.int64), channels + units
     share, shares = tl.program_id(1), tl.num_programs(1)
+    begin, end = ticks_due(clock, has_clock, first_tick, ticks, steps * _PHASES.value)
     # Each phase reads what the one before it wrote, so each ends at the barrier or with its launch.
-    for tick in range(first_tick, end_tick):
+    for tick in range(begin, end):
         step, phase = tick // _PHASES.value, tick % _PHASES.value
-        previous = scratch + (2 * sequence + step % 2) * width + channels
-        features = scratch + (2 * sequence + 1 - step % 2) * width
+        previous = scratch + (2 * sequence + step % 2) * (width + 1) + channels
+        features = scratch + (2 * sequence + 1 - step % 2) * (width + 1)
         last_output = history + (sequence * (steps + 1) + step) * outputs
         if phase == 0:
             for first in range(share * ROWS, channels, shares * ROWS):
-                rows = first + tl.arange(0, ROWS)[:, None]
+                rows = first + tl.arange(0, ROWS)
                 inside = rows < channels
                 signal = tl.load(input + (sequence * steps + step) * channels + rows, inside)
-                signal = project(signal, wiring + rows, channels, inside, last_output, True, outputs)
+                for source in range(outputs):
+                    signal += tl.load(wiring + source * channels + rows, inside) * tl.load(
+                        last_output + source
+                    )
                 tl.store(features + rows, signal, inside)
         elif phase == 1:
-            for first in range(share * ROWS, units, shares * ROWS):
-                rows = first + tl.arange(0, ROWS)[:, None]
-                inside = rows < units
-                argument = multiply(matrix, previous, product, has_product, first, ROWS, LANES)
-                argument += tl.load(bias + rows, inside)
-                argument = project(argument, input_weight + rows, units, inside, features, True, channels)
-                state = tl.load(retain + rows, inside) * tl.load(previous + rows, inside)
-                state += tl.load(gain + rows, inside) * activate(argument, activation)
+            for tile in range(share, tl.cdiv(units, ROWS), shares):
+                rows, inside = rows_of(tile, units, ROWS, LANES)
+                argument = multiply(matrix, previous, product, has_product, tile, ROWS, LANES)
+                retain, gain, bias, input_weight = constants(table, channels, tile, ROWS, LANES)
+                argument += bias + project(input_weight, features, inside, channels, ROWS)
+                state = retain * tl.load(previous + rows, inside) + gain * activate(argument, activation)
                 tl.store(features + channels + rows, state, inside)
         else:
             for first in range(share * _TARGETS, outputs, shares * _TARGETS):
@@ -74,33 +81,32 @@ def _generate(
 
 
 def generate(
-    network: Network, loop: Loop, input: Tensor, state: Tensor, output: Tensor
+    network: Network, loop: Loop, input: Tensor, state: Tensor, output: Tensor, shape: Shape | None = None
 ) -> tuple[Tensor, Tensor]:
     """See `reference.generate`."""
     check_on_host(network)
     (batch, steps, channels), outputs = input.shape, output.shape[1]
-    scratch = state.new_empty(batch, 2, channels + network.units)  # [u; x] of two steps
-    scratch[:, 0, channels:] = state
+    scratch = state.new_zeros(batch, 2, channels + network.units + 1)  # [u; x; 0] of two steps
+    scratch[:, 0, channels:-1] = state
     history = output.new_empty(batch, steps + 1, outputs)
     history[:, 0] = output
-    launch.run_in_time(
+    run_in_time(
         _generate,
         network,
-        launch.plan(network, batch, readout_work=loop.weight.numel(), phases=_PHASES.value),
+        shape or shapes.by_rule(network, batch, loop),
+        batch,
         steps,
-        lambda step: scratch[:, step % 2, channels:],
-        input_weight=network.input_weight.T.contiguous(),
-        bias=network.bias.contiguous(),
+        lambda parity: scratch[:, parity, channels:-1],
+        shapes.LOOP_PHASES,
         wiring=loop.wiring.T.contiguous(),
         weight=loop.weight.contiguous(),
         output_bias=loop.bias.contiguous(),
-        output_activation=launch.number(loop.activation),
+        output_activation=activation_number(loop.activation),
         input=input.contiguous(),
         scratch=scratch,
         history=history,
         steps=steps,
-        channels=channels,
         outputs=outputs,
         **launch.optional("square_weight", loop.square_weight, state),
     )
-    return history[:, 1:].clone(), scratch[:, steps % 2, channels:].clone()
+    return history[:, 1:].clone(), scratch[:, steps % 2, channels:-1].clone()

@@ -6,11 +6,6 @@ from torch import Tensor
 from torch_esn_kernels.operands import Network
 
 
-def is_dense(network: Network) -> bool:
-    """Whether a matrix product should beat gathering the entries."""
-    return network.units**2 <= 16 * network.values.numel()
-
-
 def check_on_host(network: Network, lengths: Tensor | None = None, steps: int = 0) -> None:
     """Raise for bad indices or lengths if they are on the CPU, where reading them costs no wait."""
     if network.values.device.type != "cpu":

@@ -1,16 +1,20 @@
 # mypy: allow-untyped-defs
-"""Device functions that the kernels share. A tile is ROWS units by LANES sequences."""
+"""Device functions that the kernels share.
+
+A tile is ROWS units by LANES sequences, held as one vector. Tensors of two dimensions would let the
+compiler move values between threads, which costs barriers.
+"""
 
 import inspect
 
+import torch
 import triton
 import triton.language as tl
+from torch import Tensor
 
-from torch_esn_kernels.operands import ACTIVATIONS
+from torch_esn_kernels.operands import ACTIVATIONS, Network
 
 _TANH, _SIGMOID, _RELU = (tl.constexpr(list(ACTIVATIONS).index(name)) for name in ("tanh", "sigmoid", "relu"))
-# The entries of each row that are in flight at once.
-_DEPTH = tl.constexpr(4)
 
 
 def kernel(function):
@@ -51,6 +55,20 @@ def times_slope(gradient, activated, activation):
 
 
 @triton.jit
+def places(ROWS: tl.constexpr, LANES: tl.constexpr):
+    """The row within its tile and the lane of each element."""
+    index = tl.arange(0, ROWS * LANES)
+    return index // LANES, index % LANES
+
+
+@triton.jit
+def rows_of(tile, units, ROWS: tl.constexpr, LANES: tl.constexpr):
+    """The unit of each element of a tile, and whether there is such a unit."""
+    place, _ = places(ROWS, LANES)
+    return tl.cast(tile, tl.int64) * ROWS + place, place < units - tile * ROWS
+
+
+@triton.jit
 def load_lengths(lengths, has_lengths, sequences, batch, steps):
     """Each lane's length, held to [0, steps]; zero for the lanes past the batch."""
     length = tl.load(lengths + sequences, sequences < batch * has_lengths, other=steps)
@@ -58,73 +76,35 @@ def load_lengths(lengths, has_lengths, sequences, batch, steps):
 
 
 @triton.jit
-def project(total, weights, stride, inside, signals, running, count):
-    """Add weights[c · stride] · signals[c] to a tile, for each of `count` channels."""
-    for _ in range(count):
-        total += tl.load(weights, inside, other=0.0) * tl.load(signals, running, other=0.0)
-        weights += stride
-        signals += 1
-    return total
+def ticks_due(clock, has_clock, first_tick, ticks, end):
+    """The range of this launch's ticks. A replayed launch cannot be told them, so it reads the clock."""
+    first = first_tick + tl.load(clock, has_clock != 0, other=0)
+    return first, tl.minimum(first + ticks, end)
 
 
-@triton.jit
-def _terms(matrix, source, entry, mask, LANES: tl.constexpr):
-    """value · source[column] for a block of entries; NaN where the column is out of range."""
-    _, columns, values, units, _ = matrix
-    column = tl.load(columns + entry, mask, other=0)
-    known = (column >= 0) & (column < units)
-    value = tl.where(known, tl.load(values + entry, mask, other=0.0), float("nan"))
-    lanes = tl.arange(0, LANES)[None, None, :]
-    return value * tl.load(source + column.to(tl.int64) * LANES + lanes, mask & known, other=0.0)
+def unit_table(network: Network, tile_rows: int) -> Tensor:
+    """For each tile, a line each of retain, gain, bias and the weights of at least one channel.
 
-
-@triton.jit
-def _sparse_product(matrix, source, first_row, ROWS: tl.constexpr, LANES: tl.constexpr):
-    row_starts, _, values, units, entries = matrix
-    depth = tl.arange(0, _DEPTH)[None, :, None]
-    spread = tl.arange(0, ROWS)[:, None, None] * _DEPTH + depth
-    # Row bounds have the shape of the entries, or the compiler would move them between threads in the loop.
-    rows = first_row + spread // _DEPTH
-    start = tl.load(row_starts + rows, rows < units, other=0)
-    end = tl.load(row_starts + rows + 1, rows < units, other=0)
-    damaged = (start < 0) | (end < start) | (end > entries)
-    damaged |= ((rows == 0) & (start != 0)) | ((rows == units - 1) & (end != entries))
-    count = tl.where(damaged, 0, end - start)
-    total = tl.where(damaged, float("nan"), tl.full((ROWS, _DEPTH, LANES), 0, values.dtype.element_ty))
-
-    # A tile takes as long as its longest row. While few rows are near that length, it pays to set them
-    # aside, and to spread each in turn over the whole tile.
-    longest = tl.max(count)
-    width = longest
-    while tl.sum(((count > width // 2) & (count <= width)).to(tl.int32)) // _DEPTH < width // 16:
-        width = tl.max(tl.where(count > width // 2, 0, count))
-    short = tl.where(count > width, 0, count)
-    for done in range(0, width, _DEPTH):
-        total += _terms(matrix, source, start + done + depth, depth < short - done, LANES)
-    if width < longest:
-        row = tl.min(tl.where(count > width, rows, units))
-        while row < units:
-            row_end = tl.load(row_starts + row + 1)
-            part = tl.full(total.shape, 0, total.dtype)
-            for entry in range(tl.load(row_starts + row), row_end, ROWS * _DEPTH):
-                part += _terms(matrix, source, entry + spread, spread < row_end - entry, LANES)
-            total += tl.where(rows == row, tl.sum(part, 0, keep_dims=True), 0.0)
-            row = tl.min(tl.where((count > width) & (rows > row), rows, units))
-    return tl.sum(total, 1)
-
-
-@triton.jit
-def multiply(matrix, source, product, has_product, first_row, ROWS: tl.constexpr, LANES: tl.constexpr):
-    """A tile of W · source, where `source` is this program's (N, LANES) block of states.
-
-    `matrix` is (row_starts, columns, values, units, entries). A damaged index gives NaN, and is never
-    followed. For a dense matrix the launcher has formed `product`, laid out like the states.
+    It is padded with zeros, so a kernel reads all that it needs of a unit from one address, with no mask.
     """
-    if has_product:
-        units = matrix[3]
-        rows = first_row + tl.arange(0, ROWS)[:, None]
-        cells = (tl.program_id(0).to(tl.int64) * units + rows) * LANES + tl.arange(0, LANES)[None, :]
-        total = tl.load(product + cells, rows < units, other=0.0)
-    else:
-        total = _sparse_product(matrix, source, first_row, ROWS, LANES)
+    table = torch.cat([torch.stack([network.retain, network.gain, network.bias]), network.input_weight.T])
+    table = torch.nn.functional.pad(table, (0, -network.units % tile_rows, 0, int(network.channels == 0)))
+    return table.unflatten(1, (-1, tile_rows)).transpose(0, 1).contiguous()
+
+
+@triton.jit
+def constants(table, channels, tile, ROWS: tl.constexpr, LANES: tl.constexpr):
+    """A tile's retain, gain and bias from `unit_table`, and the address of its input weights."""
+    place, _ = places(ROWS, LANES)
+    lines = table + tl.cast(tile, tl.int64) * (3 + tl.maximum(channels, 1)) * ROWS + place
+    return tl.load(lines), tl.load(lines + ROWS), tl.load(lines + 2 * ROWS), lines + 3 * ROWS
+
+
+@triton.jit
+def project(weights, signals, running, channels, ROWS: tl.constexpr):
+    """A tile of W_in u. Most runs have one channel, and are spared setting up the loop."""
+    signals = tl.broadcast_to(signals, weights.shape)
+    total = tl.load(weights) * tl.load(signals, tl.where(running, channels, 0) > 0, other=0.0)
+    for channel in range(1, channels):
+        total += tl.load(weights + channel * ROWS) * tl.load(signals + channel, running, other=0.0)
     return total

@@ -17,7 +17,8 @@ int main(int, char** arguments) {
     file.read(data, size);
     std::memcpy(reinterpret_cast<char*>(&problem) + offset, &data, sizeof data);
   }
-  if (!file || esn_run(&problem, 0, nullptr) != cudaSuccess) return 1;
+  int shared_bytes = 0;
+  if (!file || esn_prepare(0, &shared_bytes) != cudaSuccess || esn_run(&problem, 0, nullptr) != cudaSuccess) return 1;
   file.seekp(0);
   for (auto& array : arrays) file.write(array.data(), array.size());
 }
