@@ -1,6 +1,7 @@
 """What Python launches grows with the chunks and not with the steps, and nothing waits for the device."""
 
 import math
+from collections import Counter
 
 import pytest
 import torch
@@ -77,9 +78,10 @@ def test_a_fit_launches_by_the_chunk_and_waits_no_more_for_more(monkeypatch, uni
         stand_in.launches = 0
         remote.waits.clear()
         model.fit(series, series, chunk_size=batch * span)
-        return stand_in.launches / chunks, sorted(remote.waits)
+        return stand_in.launches / chunks, Counter(remote.waits)
 
     with RemoteConstants(), RemoteDevice() as remote:
         model = ESN(reservoir, 1, alpha=1e-3).to(REMOTE)
-        assert fit(1, span) == fit(2, span * 3 // 2)
-    assert stand_in.launches > 0
+        (each, waits), (each_longer, waits_longer) = fit(1, span), fit(2, span * 3 // 2)
+    assert each_longer == each > 0
+    assert waits_longer <= waits  # the solve of a short fit may read more
