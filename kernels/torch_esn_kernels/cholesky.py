@@ -22,13 +22,13 @@ def factorise(storage: Tensor, shift: float, row: Tensor | None = None) -> Tenso
     Entries above the diagonal are arbitrary. On the CPU the next call overwrites the factor.
     """
     if not blas.serves(storage):
-        work = storage[1:].clone()
+        # Column-major, so that torch factorises in place and asks cuSOLVER for its quicker, lower triangle.
+        work = storage[1:].mT.clone(memory_format=torch.contiguous_format).mT
         work.diagonal().add_(shift)
         if row is not None:
             work.addmm_(row.mT, row)
-        # Column-major output that is also the input makes torch factorise in place.
         status = work.new_empty((), dtype=torch.int32)
-        torch.linalg.cholesky_ex(work.mT, upper=True, out=(work.mT, status))
+        torch.linalg.cholesky_ex(work, out=(work, status))
         return None if status.item() else work
     work = storage[:-1].mT
     _copy_triangle(work.numpy(), storage[1:].numpy())

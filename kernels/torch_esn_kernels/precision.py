@@ -49,3 +49,13 @@ def exact_batched_product(left: Tensor, right: Tensor) -> Tensor:
     dtype = torch.float64 if _rounds_float32_products(left.device.type) else left.dtype
     with without_autocast(left.device):
         return torch.bmm(left.to(dtype), right.to(dtype)).to(left.dtype)
+
+
+def exact_svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The reduced `torch.linalg.svd`, by the driver that torch advises for ill-conditioned matrices.
+
+    Left to itself, cuSOLVER tries Jacobi's method first, which is meant for well-conditioned ones.
+    """
+    cusolver = matrix.is_cuda and "Magma" not in str(torch.backends.cuda.preferred_linalg_library())
+    driver = "gesvd" if cusolver and not torch.version.hip else None
+    return torch.linalg.svd(matrix, full_matrices=False, driver=driver)
