@@ -39,6 +39,7 @@ nav:
   - speed.md
   - cpu-kernels.md
   - gpu-kernels.md
+  - gram-products.md
   - formats.md
   - reservoirpy.md
   - glossary.md

@@ -59,7 +59,7 @@ class Route(NamedTuple):
         return backends.select_host_gram(self.backend) if self.name == "float64" and blas.serves(x) else None
 
 
-def select(products: str, backend: str, x: Tensor) -> Route:
+def select_route(products: str, backend: str, x: Tensor) -> Route:
     """The route that a setting of `products` gives to the rows x."""
     exact = x.dtype == torch.float64  # Slices would round away digits that such rows really have.
     if products != "auto":
@@ -92,7 +92,7 @@ class Trial:
         self.backend, self.shape, self.dtype, self.device = backend, (rows, width), dtype, device
 
     @functools.cached_property
-    def _x(self) -> Tensor:
+    def x(self) -> Tensor:
         """Multiples of 2⁻²⁰, which slices hold exactly, so that one tolerance suits every route."""
         generator = torch.Generator().manual_seed(0)
         integers = torch.randint(-(2**20), 2**20, self.shape, generator=generator, device="cpu")
@@ -100,7 +100,7 @@ class Trial:
 
     def run(self, name: str) -> Tensor:
         """The lower triangle of the rows' scatter about their mean."""
-        (rows, width), x = self.shape, self._x
+        (rows, width), x = self.shape, self.x
         lower = gram.zeros(width, width, x)
         origin, pull = lower.new_zeros(width + 1), lower.new_full((), 1 / rows)
         Route(name, self.backend).add(lower, x, x[:, :1], None, origin, pull)
@@ -108,7 +108,7 @@ class Trial:
 
     def error(self, name: str) -> float:
         """Of the scatter times one vector, which the host can work out in little time."""
-        x = self._x.cpu().double()
+        x = self.x.cpu().double()
         centred, probe = x - x.mean(0), x[0]
         actual = gram.symmetric(self.run(name)).cpu() @ probe
         return self_check.relative_error(actual, centred.mT @ (centred @ probe))

@@ -1,6 +1,7 @@
 """Recursive least squares on a square root S of the inverse correlation matrix, P = S Sᵀ.
 
-Whatever rounding does to S, P stays symmetric and positive. Nothing is changed in place.
+Whatever rounding does to S, P stays symmetric and positive. Nothing is changed in place. Off the
+CPU nothing branches on a value, so the host never waits for the device.
 """
 
 import torch
@@ -8,21 +9,28 @@ from torch import Tensor
 
 from torch_esn_kernels import blas
 
+Number = float | Tensor
+
 _BLOCK_ROWS = 64
 _CONDITION = 1e10  # Up to this condition number, the normal equations keep enough digits.
 _CANCELLATION = 1e4  # The most by which a Cholesky pivot may fall short of its diagonal entry.
 _SURPRISE = 1e6  # Beyond this variance, a row shrinks S by so much that what is left needs QR's digits.
 
 
-def learn_row(root: Tensor, x: Tensor, strength: float, growth: float) -> tuple[Tensor, Tensor]:
+def number(value: Tensor) -> Number:
+    """A float on the CPU, where its arithmetic is quicker. Elsewhere the tensor, which is not waited for."""
+    return float(value) if blas.serves(value) else value
+
+
+def learn_row(root: Tensor, x: Tensor, strength: Number, growth: float) -> tuple[Tensor, Tensor]:
     """Potter's update for one row of weight `strength`, after which S is multiplied by `growth`.
 
     Returns the new S, and the gain by which the row's error moves the weights.
     """
     z = x @ root
-    variance = 1 + strength * float(z @ z)
+    variance = 1 + strength * number(z @ z)
     gain = (root @ z).mul_(strength / variance)
-    return torch.addr(root, gain, z, beta=growth, alpha=-growth / (1 + variance**-0.5)), gain
+    return torch.addr(root, gain, z.mul_(-growth / (1 + variance**-0.5)), beta=growth), gain
 
 
 def learn_rows(
@@ -58,12 +66,9 @@ def _learn_block(root: Tensor, x: Tensor, errors: Tensor, strengths: Tensor) -> 
     scale = strengths.sqrt()[:, None]
     unweighted = x @ root
     z = scale * unweighted
-    overlap = unweighted @ z.mT
     identity = torch.eye(len(x), dtype=x.dtype, device=x.device)
-    covariance = torch.addcmul(identity, scale, overlap)
-    lower, failed = torch.linalg.cholesky_ex(covariance)
-    limits = (_CANCELLATION * lower.diagonal().square()).clamp(max=_SURPRISE)
-    if (failed == 0) & (covariance.diagonal() < limits).all():
+    overlap = unweighted @ z.mT if blas.serves(x) else None  # Telling whether it is sound takes a wait.
+    if overlap is not None and (lower := _sound_factor(torch.addcmul(identity, scale, overlap))) is not None:
         inverse = _solve(lower, identity)
         whitened, influence = inverse @ z, overlap @ inverse.mT
     else:
@@ -76,6 +81,13 @@ def _learn_block(root: Tensor, x: Tensor, errors: Tensor, strengths: Tensor) -> 
     gains = root @ whitened.mT
     shrink = _solve(lower + identity, identity) @ z
     return root.addmm(gains, shrink, alpha=-1), gains @ innovations, influence.tril_(-1) @ innovations
+
+
+def _sound_factor(covariance: Tensor) -> Tensor | None:
+    """The Cholesky factor, if it has kept enough digits."""
+    lower, failed = torch.linalg.cholesky_ex(covariance)
+    limits = (_CANCELLATION * lower.diagonal().square()).clamp(max=_SURPRISE)
+    return lower if (failed == 0) & (covariance.diagonal() < limits).all() else None
 
 
 def _by_normal_equations(
@@ -118,8 +130,11 @@ def _solve(lower: Tensor, right: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(lower, right, upper=False)
 
 
-def regularised(root: Tensor, alpha: float) -> Tensor:
-    """The root of (P⁻¹ + alpha · I)⁻¹."""
+def held_back(root: Tensor, alpha: float) -> Tensor:
+    """The root of (P⁻¹ + alpha · I)⁻¹ if the mean of P's diagonal is above 1 / alpha, else `root`."""
+    inflated = torch.linalg.vector_norm(root).square() * alpha > len(root)
+    if blas.serves(root) and not inflated:
+        return root
     inner = (root.mT @ root).mul_(alpha)
     inner.diagonal().add_(1)
-    return _solve(torch.linalg.cholesky(inner), root.mT).mT.contiguous()
+    return torch.where(inflated, _solve(torch.linalg.cholesky_ex(inner).L, root.mT).mT, root).contiguous()

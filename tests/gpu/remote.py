@@ -12,6 +12,7 @@ from torch.utils import _pytree as pytree
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 
 from torch_esn.data.transfer import upload
+from torch_esn_kernels import ops
 
 REMOTE = torch.device("meta")
 aten = torch.ops.aten
@@ -84,7 +85,7 @@ class RemoteDevice(TorchDispatchMode):
             assert not (remote and strays) or name is aten.copy_, f"{function} mixes host and remote tensors"
             # A plain copy to a GPU also waits for all that is queued there.
             crosses = name in (aten.copy_, aten._to_copy) and (not stays or (strays and not _is_uploading()))
-            waits = name in _WAITING or crosses
+            waits = name in _WAITING or crosses or (remote and _runs_on_the_host(function))
         if waits:
             self.waits.append(f"{function} in {_caller()}")
         if name in _PRODUCTS and tensors[0].dtype == torch.float32:
@@ -96,6 +97,11 @@ class RemoteDevice(TorchDispatchMode):
         return return_and_correct_aliasing(
             function, args, kwargs, pytree.tree_map_only(torch.Tensor, Remote, result)
         )
+
+
+def _runs_on_the_host(function):
+    """What our own ops do is hidden from this mode. Only those with kernels can leave a tensor unread."""
+    return function.namespace == "torch_esn" and not hasattr(ops, function.overloadpacket.__name__)
 
 
 def _is_uploading():

@@ -30,7 +30,7 @@ def race(monkeypatch, nan_filled_buffers):
 
 
 def route(setting="auto", dtype=torch.float32, rows=100, backend="auto"):
-    return products.select(setting, backend, torch.empty(rows, 9, dtype=dtype, device=DEVICE)).name
+    return products.select_route(setting, backend, torch.empty(rows, 9, dtype=dtype, device=DEVICE)).name
 
 
 def test_auto_times_once_and_never_rounds_float64_rows(race):
@@ -63,7 +63,7 @@ def test_a_quick_route_that_is_wrong_does_not_win(race, monkeypatch):
 def test_a_cpu_times_nothing(monkeypatch):
     torch._C._set_deterministic_algorithms(False)
     monkeypatch.setattr(products, "Trial", None)
-    assert products.select("auto", "auto", torch.empty(1, 1).expand(10**6, 5000)).name == "float64"
+    assert products.select_route("auto", "auto", torch.empty(1, 1).expand(10**6, 5000)).name == "float64"
 
 
 @pytest.mark.parametrize("backend", ["reference", "triton"])

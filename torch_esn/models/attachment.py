@@ -22,9 +22,15 @@ def checked_reservoir(reservoir: Any) -> Layer:
 
 
 def build_readout(
-    readout: Any, reservoir: Layer, layout: Sequence[int | None], out_features: int, alpha: Any, solver: str
+    readout: Any,
+    reservoir: Layer,
+    layout: Sequence[int | None],
+    out_features: int,
+    alpha: Any,
+    solver: str,
+    products: str,
 ) -> Readout:
-    """The readout that a model's `readout`, `alpha` and `solver` arguments ask for.
+    """The readout that a model's `readout`, `alpha`, `solver` and `products` ask for.
 
     `layout` lists the blocks of the feature vector: None for the reservoir's output, or a width.
     """
@@ -40,13 +46,16 @@ def build_readout(
             "device": device,
             "dtype": dtype,
         }
+        if products != "auto":  # An ensemble's checkpoint names its options, and format 1 has no such entry.
+            options["products"] = products
         own = reservoir.output_size, reservoir._member_columns()
         if groups := side_by_side([own if width is None else (width, None) for width in layout]):
             return readouts.AveragedRidge(groups, in_features, out_features, **options)
         return readouts.Ridge(in_features, out_features, **options)
-    if not (isinstance(alpha, str) and alpha == "auto" and solver == "cholesky"):
+    if not (isinstance(alpha, str) and alpha == "auto" and (solver, products) == ("cholesky", "auto")):
         raise ValueError(
-            f"alpha and solver must be left unset with a readout of your own, got {alpha!r} and {solver!r}"
+            "products, alpha and solver must be left unset with a readout of your own, "
+            f"got {products!r}, {alpha!r} and {solver!r}"
         )
     if isinstance(readout, type) or not (isinstance(readout, nn.Module) or hasattr(readout, "fit")):
         if not callable(readout):

@@ -76,6 +76,7 @@ class SequenceClassifier(Component):
         class_weight: One weight per class, or "balanced" for weights inverse to the classes' counts.
         alpha: As for `ESN`.
         solver: As for `ESN`.
+        products: As for `ESN`.
         readout: As for `ESN`.
 
     Examples:
@@ -88,6 +89,7 @@ class SequenceClassifier(Component):
 
     alpha = setting_of("readout", "alpha")
     solver = setting_of("readout", "solver")
+    products = setting_of("readout", "products")
     batch_first = setting_of("reservoir", "batch_first")
     normalize = normalize_setting()
 
@@ -113,6 +115,7 @@ class SequenceClassifier(Component):
         class_weight: Any = None,
         alpha: Any = "auto",
         solver: str = "cholesky",
+        products: str = "auto",
         readout: Any = None,
     ) -> None:
         super().__init__()
@@ -131,7 +134,7 @@ class SequenceClassifier(Component):
         self.pool = MeanPool(segments, emphasis=emphasis) if pooling == "mean" else LastPool(segments)
         self.segments = self.pool.segments
         layout = [self.input_size * self.include_input, None] * self.segments
-        self.readout = build_readout(readout, reservoir, layout, self.num_classes, alpha, solver)
+        self.readout = build_readout(readout, reservoir, layout, self.num_classes, alpha, solver, products)
 
     @property
     def fitted(self) -> bool:

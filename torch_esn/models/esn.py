@@ -63,6 +63,7 @@ class ESN(Model):
         teacher_noise: Uniform noise of ± this size while training, on the fed-back signal, or on the
             input of a model without feedback; after standardisation.
         solver: As for `Ridge`.
+        products: As for `Ridge`.
         readout: In place of `Ridge`: another readout, a torch module or a scikit-learn estimator, or a
             class or function that makes one from `(in_features, out_features)`, such as `RLS`.
 
@@ -80,6 +81,7 @@ class ESN(Model):
 
     alpha = setting_of("readout", "alpha")
     solver = setting_of("readout", "solver")
+    products = setting_of("readout", "products")
     batch_first = setting_of("reservoir", "batch_first")
 
     _fixed = ("output_size", "include_input", "include_output", "squares")
@@ -102,6 +104,7 @@ class ESN(Model):
         output_activation: str = "identity",
         teacher_noise: float = 0.0,
         solver: str = "cholesky",
+        products: str = "auto",
         readout: Any = None,
     ) -> None:
         reservoir, output_size = checked_reservoir(reservoir), _checks.integer("output_size", output_size)
@@ -133,12 +136,12 @@ class ESN(Model):
         self.standardizer = Standardizer(self.input_size + fed_back, normalize, device, dtype)
         self.reservoir = reservoir
         self.readout = build_readout(
-            readout, reservoir, self._layout * (1 + self.squares), output_size, alpha, solver
+            readout, reservoir, self._layout * (1 + self.squares), output_size, alpha, solver, products
         )
         if isinstance(self.readout, OnlineReadout) and self.include_output:
             end = self.readout.in_features // (1 + self.squares)
             self.readout.feedback_columns = slice(end - output_size, end)
-        self._noise = Noise(device)
+        self._noise = Noise()
 
     @property
     def fitted(self) -> bool:

@@ -12,9 +12,11 @@ from torch_esn._component import Component, Rules
 from torch_esn.data.arrays import Data
 from torch_esn.readouts import memory
 from torch_esn.readouts.moments import GramMoments, Moments, RowMoments, TriangleMoments
+from torch_esn.readouts.products import HasProducts, checked_products
 from torch_esn.readouts.rows import as_rows, as_tensor, float64_device, learning, under_prefix, with_prefix
 from torch_esn_kernels import backends, blas
 from torch_esn_kernels import gram as kernels
+from torch_esn_kernels.products import PRODUCTS
 
 _SHARED = "shared"
 
@@ -298,7 +300,7 @@ def _pieces(
             yield name, rows, outputs, column[rows]
 
 
-class GramAccumulator(Accumulator):
+class GramAccumulator(HasProducts, Accumulator):
     """The normal equations: Σ w (x − x̄)(x − x̄)ᵀ, Σ w (y − ȳ)(x − x̄)ᵀ, Σ w (y − ȳ)², and the means.
 
     Memory is 8 · in_features² bytes however many rows come. Each block of rows is centred before it is
@@ -309,8 +311,11 @@ class GramAccumulator(Accumulator):
         out_features: Columns of y.
         backend: "auto" takes the C++ kernel on a CPU with AVX2, BLAS on another, and the Triton kernel on a
             GPU. "reference" takes BLAS or plain torch; "triton" insists on that kernel.
-        float32_products: Multiply features in float32 and sum the blocks in float64. For GPUs with slow
-            float64; alphas below about 1e-5 of the Gram matrix's diagonal are then lost in rounding.
+        products: How the features are multiplied. "sliced" takes exact int8 products, which are as accurate
+            as "float64" for rows of float32 or less; float64 rows keep float64. "auto" takes the quicker on
+            each GPU, and float64 on a CPU. "float32" loses alphas below about 1e-5 of the Gram matrix's
+            diagonal.
+        float32_products: The same as `products="float32"`.
         device: Where the statistics live; by default, where the first rows are.
 
     Examples:
@@ -323,7 +328,7 @@ class GramAccumulator(Accumulator):
     _form = "gram"
     _rules: ClassVar[Rules] = Accumulator._rules | {
         "backend": _checks.one_of(backends.BACKENDS),
-        "float32_products": _checks.flag,
+        "products": _checks.one_of(PRODUCTS),
     }
 
     def __init__(
@@ -332,11 +337,12 @@ class GramAccumulator(Accumulator):
         out_features: int,
         *,
         backend: str = "auto",
+        products: str = "auto",
         float32_products: bool = False,
         device: torch.device | str | None = None,
     ) -> None:
         super().__init__(in_features, out_features, device=device)
-        self.backend, self.float32_products = backend, float32_products
+        self.backend, self.products = backend, checked_products(products, float32_products)
 
     def _checked(self, name: str, value: Any) -> Any:
         if name != "device" and not self.empty:
@@ -344,7 +350,7 @@ class GramAccumulator(Accumulator):
         return super()._checked(name, value)
 
     def _new_moments(self, outputs: int, device: torch.device) -> Moments:
-        return GramMoments(self.in_features, outputs, device, self.backend, self.float32_products)
+        return GramMoments(self.in_features, outputs, device, self.backend, self.products)
 
     @property
     def gram(self) -> Tensor:

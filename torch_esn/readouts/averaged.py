@@ -8,12 +8,13 @@ from torch import Tensor
 
 from torch_esn import _checks
 from torch_esn.data.arrays import Data
+from torch_esn.data.transfer import upload
 from torch_esn.readouts.accumulators import Accumulator
 from torch_esn.readouts.ridge import Ridge
 from torch_esn.readouts.rows import as_rows, float64_device, learning, under_prefix, with_prefix
 from torch_esn.readouts.validation import Folds, PenalisedReadout
 
-_MEMBER_SETTINGS = ("alpha", "solver", "backend", "float32_products")
+_MEMBER_SETTINGS = ("alpha", "solver", "backend", "products", "float32_products")
 
 
 class AveragedRidge(PenalisedReadout):
@@ -117,7 +118,7 @@ class AveragedRidge(PenalisedReadout):
         """Take rows; see `Accumulator.update`."""
         x, y, weight = as_rows(x, y, sample_weight, self.in_features, self.out_features, self.weight.device)
         for group, member in zip(self.groups, self.members, strict=True):
-            member.accumulate(x[:, group], y, weight)
+            member.accumulate(x[:, _columns(group, x.device)], y, weight)
         self._note_rows()
 
     @learning()
@@ -146,7 +147,7 @@ class AveragedRidge(PenalisedReadout):
         """The mean of the members' weights (..., out, group) and biases, as a map of all the features."""
         total = maps[0][0].new_zeros(*maps[0][0].shape[:-1], self.in_features + 1)
         for group, (weight, bias) in zip(self.groups, maps, strict=True):
-            total[..., group] += weight
+            total[..., _columns(group, total.device)] += weight
             total[..., -1] += 0 if bias is None else bias
         return total[..., :-1] / len(maps), total[..., -1] / len(maps)
 
@@ -169,3 +170,8 @@ class AveragedRidge(PenalisedReadout):
 
 def _selected(folds: Folds, columns: list[int]) -> Folds:
     return [fold._of_columns(columns) for fold in folds]
+
+
+def _columns(group: list[int], device: torch.device) -> Tensor:
+    """Indexing by the list itself would wait for a GPU."""
+    return upload(torch.tensor(group, device="cpu"), device)

@@ -17,6 +17,7 @@ from torch_esn.readouts.moments import ratio
 from torch_esn.readouts.rows import NonFiniteError, as_rows, float64_device, learning, saved_tensor
 from torch_esn.readouts.spectrum import EPS, sound_eigenpairs
 from torch_esn_kernels.gram import block_rows
+from torch_esn_kernels.precision import exact_svd
 
 _SUMS = ("signature", "product", "target_sum", "sketch")  # What a pass adds up; the rest stays fixed in it.
 
@@ -190,7 +191,7 @@ class IterativeRidge(OfflineReadout):
     def _after_sketch(self, state: dict[str, Tensor]) -> dict[str, Tensor]:
         values, vectors = sound_eigenpairs(state["basis"].mT @ state["sketch"], EPS)
         whitening = torch.nn.functional.pad(vectors / values.sqrt(), (0, self.rank - len(values)))
-        basis, singular, _ = torch.linalg.svd(state["sketch"] @ whitening, full_matrices=False)
+        basis, singular, _ = exact_svd(state["sketch"] @ whitening)
         residual = state["product"]
         start = {"basis": basis, "values": singular.square(), "residual": residual}
         direction = self._preconditioned(start, residual)

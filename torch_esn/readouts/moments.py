@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, Self
 
 import torch
@@ -12,8 +12,8 @@ from torch_esn import _ranks
 from torch_esn.readouts import memory
 from torch_esn.readouts.rows import NonFiniteError, saved_tensor
 from torch_esn.readouts.systems import GramSystem, RefinedSystem, RootSystem, System
-from torch_esn_kernels import backends, blas
 from torch_esn_kernels import gram as kernels
+from torch_esn_kernels.products import Route, select_route
 
 Block = tuple[Tensor, Tensor, Tensor | None]  # x, y and weights
 
@@ -47,10 +47,6 @@ class Moments(ABC):
     @abstractmethod
     def _absorb(self, rows: Tensor) -> None:
         """Add rowsᵀ rows to the scatter."""
-
-    def _absorb_block(self, rows: Tensor, x: Tensor, point: Tensor, weight: Tensor | None) -> None:
-        """`_absorb` for rows made from `x` by centring on `point` and weighting."""
-        self._absorb(rows)
 
     @abstractmethod
     def _add_scatter(self, other: Self, outputs: slice) -> None: ...
@@ -91,7 +87,7 @@ class Moments(ABC):
         if len(x) >= _WAITING_ROWS:
             return self._add_now(x, y, weight)
         weight = self.mean.new_ones(len(x)) if weight is None else weight.clone()
-        self._queue.append((x.to(torch.float64, copy=True), y.to(torch.float64, copy=True), weight))
+        self._queue.append((x.clone(), y.to(torch.float64, copy=True), weight))
         self._queued += len(x)
         if self._queued >= _WAITING_ROWS:
             self.settled()
@@ -151,7 +147,7 @@ class Moments(ABC):
         rows = kernels.stage(x, y, origin)
         sums = kernels.column_sums(rows, weight)
         kernels.centre(rows, pull * sums, weight)
-        self._absorb_block(rows, x, origin + pull * sums, weight)
+        self._absorb(rows)
         return sums
 
     def merge(self, other: Self, outputs: slice = slice(None)) -> None:
@@ -229,17 +225,12 @@ class GramMoments(Moments):
     """XᵀX, XᵀY and the diagonal of YᵀY. See `torch_esn_kernels.cholesky` for the layout of `storage`."""
 
     def __init__(
-        self,
-        features: int,
-        outputs: int,
-        device: torch.device,
-        backend: str,
-        float32_products: bool,
+        self, features: int, outputs: int, device: torch.device, backend: str, products: str
     ) -> None:
         super().__init__(features, outputs, device)
         self.cross = self.mean.new_zeros(features, outputs)
         self.squares = self.mean.new_zeros(outputs)
-        self._backend, self._float32_products = backend, float32_products
+        self._backend, self._products = backend, products
         # The rounding error of the coarsest products that went in, merged ones included.
         self.rounding = self.mean.new_full((), torch.finfo(torch.float64).eps)
         self._kept: tuple[Block, ...] = ()  # the first rows, for `RefinedSystem`
@@ -266,40 +257,23 @@ class GramMoments(Moments):
 
     def _absorb(self, rows: Tensor) -> None:
         kernels.add_gram(self.lower, rows[:, : self.features])
-        self._absorb_targets(rows)
+        cross, squares = kernels.target_products(rows, self.features)
+        self.cross, self.squares = self.cross + cross, self.squares + squares
 
-    def _fused_kernel(self, x: Tensor) -> Callable[..., tuple[Tensor, Tensor, Tensor]] | None:
-        wanted = blas.serves(x) and not self._float32_products
-        return backends.select_host_gram(self._backend) if wanted else None
+    def _route(self, x: Tensor) -> Route:
+        return select_route(self._products, self._backend, x)
 
     def _block_rows(self, x: Tensor) -> int:
-        return super()._block_rows(x) * (8 if self._fused_kernel(x) else 1)  # it stages no copy
+        return self._route(x).block_rows(x, len(self.mean))
 
     def _absorb_about(
         self, x: Tensor, y: Tensor, weight: Tensor | None, origin: Tensor, pull: Tensor
     ) -> Tensor:
-        kernel = self._fused_kernel(x)
-        if kernel is None:
-            return super()._absorb_about(x, y, weight, origin, pull)
-        sums, cross, squares = kernel(self.lower, x, y, weight, origin, float(pull))
+        route = self._route(x)
+        sums, cross, squares = route.add(self.lower, x, y, weight, origin, pull)
         self.cross, self.squares = self.cross + cross, self.squares + squares
+        self.rounding = self.rounding.clamp_min(route.rounding)
         return sums
-
-    def _absorb_block(self, rows: Tensor, x: Tensor, point: Tensor, weight: Tensor | None) -> None:
-        kernel = backends.select_gram(self._backend, x.device)
-        if kernel is None:
-            kernels.add_gram(self.lower, rows[:, : self.features], self._float32_products)
-        else:
-            kernel(self.lower, x, point[: self.features], weight, float32_products=self._float32_products)
-        if self._float32_products:
-            self.rounding = self.rounding.clamp_min(torch.finfo(torch.float32).eps)
-        self._absorb_targets(rows)
-
-    def _absorb_targets(self, rows: Tensor) -> None:
-        x, y = rows[:, : self.features], rows[:, self.features :]
-        cross = kernels.add_product(kernels.zeros(self.features, self.outputs, rows), x.mT, y)
-        kernels.add_into(cross, self.cross)
-        self.cross, self.squares = cross, self.squares + kernels.column_squares(y)
 
     def _add_scatter(self, other: Self, outputs: slice) -> None:
         self._stop_keeping()

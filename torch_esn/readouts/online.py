@@ -2,7 +2,8 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, ClassVar, Self
 
 import torch
@@ -10,7 +11,10 @@ from torch import Tensor
 
 from torch_esn.data.arrays import Data
 from torch_esn.readouts.linear import LinearReadout
-from torch_esn.readouts.rows import as_rows, as_tensor, check_values, float64_device, learning
+from torch_esn.readouts.rows import NonFiniteError, as_rows, as_tensor, check_values, float64_device, learning
+from torch_esn_kernels import blas
+
+_SOUND, _BAD_ROWS, _DIVERGED = range(3)
 
 
 class OnlineReadout(LinearReadout):
@@ -25,6 +29,7 @@ class OnlineReadout(LinearReadout):
 
     feedback_columns: slice | None = None
     _divergence_remedy: ClassVar[str]
+    _first_fault: Tensor | None = None  # Within a transaction, it stays on the device until the end.
     exact_map: Tensor
 
     def _start(self) -> dict[str, Tensor]:
@@ -41,7 +46,8 @@ class OnlineReadout(LinearReadout):
     def adapt(self, x: Data, y: Data, sample_weight: Data = None) -> Tensor:
         """Learn from the rows in order, and return the prediction made for each before its update.
 
-        If the call raises, nothing has changed.
+        If the call raises, nothing has changed. To know that, it waits once for a GPU. Inside a
+        `transaction()` only the end of the block waits, and raises.
 
         Args:
             x: (..., in_features), a tensor or an array. One row may be (in_features,).
@@ -53,20 +59,48 @@ class OnlineReadout(LinearReadout):
             rows, y, weight = as_rows(
                 x, y, sample_weight, self.in_features, self.out_features, self.weight.device
             )
-            if not rows.is_cpu:
-                check_values(rows, y, weight)
             shape = (*x.shape[:-1], self.out_features)
             if len(rows) == 0:
                 return self.weight.new_empty(shape)
             state: dict[str, Any] = dict(self._buffers) | {"exact_map": self._current_map()}
             predictions = self._learn(state, rows.double(), y.double(), weight)
             rounded = state["exact_map"].to(self.weight.dtype)
-            if not math.isfinite(rounded.abs().max()):
-                raise OverflowError(f"{type(self).__name__} diverged: {self._divergence_remedy}")
+            self._check_step(rows, y, weight, rounded)
             self._buffers.update(state)
             self._write(rounded[:, :-1], rounded[:, -1])
             vars(self)["_learned"] = True
             return predictions.to(self.weight).reshape(shape)
+
+    def _check_step(self, x: Tensor, y: Tensor, weight: Tensor | None, learned: Tensor) -> None:
+        if blas.serves(x):  # Its rows were checked as they came.
+            return self._raise(_SOUND if math.isfinite(learned.abs().max()) else _DIVERGED)
+        clean = x.isfinite().all() & y.isfinite().all()
+        if weight is not None:
+            clean &= (weight.isfinite() & (weight >= 0)).all()
+        fault = torch.where(clean, ~learned.isfinite().all() * _DIVERGED, _BAD_ROWS)
+        if self._first_fault is not None:
+            self._first_fault = torch.where(self._first_fault == _SOUND, fault, self._first_fault)
+        elif (found := int(fault)) != _SOUND:
+            check_values(x, y, weight)
+            self._raise(found)
+
+    def _raise(self, fault: int) -> None:
+        if fault == _BAD_ROWS:
+            raise NonFiniteError("x, y or sample_weight held NaN, infinity or a negative weight")
+        if fault == _DIVERGED:
+            raise OverflowError(f"{type(self).__name__} diverged: {self._divergence_remedy}")
+
+    def _raise_first_fault(self) -> None:
+        if self._first_fault is not None:
+            self._raise(int(self._first_fault))
+
+    @contextmanager
+    def transaction(self, *, fresh: bool = False) -> Iterator[None]:
+        with super().transaction(fresh=fresh):
+            outer, self._first_fault = self._first_fault, self._zeros().long()
+            yield
+            self._raise_first_fault()
+            self._first_fault = outer
 
     def _current_map(self) -> Tensor:
         bias = self.weight.new_zeros(self.out_features) if self.bias is None else self.bias
@@ -97,10 +131,14 @@ class OnlineReadout(LinearReadout):
         """The buffers are only ever replaced."""
 
     def progress(self) -> dict[str, Tensor]:
+        self._raise_first_fault()
         return {name: tensor.clone() for name, tensor in self.state_dict().items()}
 
     def restore_progress(self, progress: Mapping[str, Tensor]) -> None:
         self.load_state_dict(progress)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"_first_fault": None})  # A copy is in no transaction.
 
     def _prepare_load(self, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
         with learning():

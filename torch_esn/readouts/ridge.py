@@ -9,18 +9,21 @@ import torch
 from torch import Tensor
 
 from torch_esn import _checks
-from torch_esn._component import Rules
+from torch_esn._component import Rules, Settings
 from torch_esn._rollback import undone_on_error
 from torch_esn.data.arrays import Data
 from torch_esn.readouts.accumulators import Accumulator, GramAccumulator, QRAccumulator, RowAccumulator
+from torch_esn.readouts.products import HasProducts, checked_products
 from torch_esn.readouts.rows import learning
 from torch_esn.readouts.validation import Folds, PenalisedReadout
 from torch_esn_kernels import BACKENDS
+from torch_esn_kernels.products import PRODUCTS
 
 Alpha = str | float | list[float]
 
 _SOLVERS = {"cholesky": GramAccumulator, "qr": QRAccumulator, "pinv": QRAccumulator, "dual": RowAccumulator}
-_GATHERING = ("solver", "backend", "float32_products")  # the settings that shape new statistics
+_GATHERING = ("solver", "backend", "products")  # the settings that shape new statistics
+_GRAM_ONLY = {"sliced": "products='sliced'", "float32": "products='float32' or float32_products=True"}
 
 
 def checked_alpha(alpha: Any, outputs: int) -> Alpha:
@@ -35,7 +38,7 @@ def _collapsed(alphas: list[float]) -> float | list[float]:
     return alphas[0] if len(set(alphas)) == 1 else alphas
 
 
-class Ridge(PenalisedReadout):
+class Ridge(HasProducts, PenalisedReadout):
     """A linear readout that minimises Σ w (y − weight · x − bias)² + alpha · |weight|².
 
     The intercept is free, and alpha is not scaled by the number of rows. Rows are reduced to float64
@@ -50,7 +53,8 @@ class Ridge(PenalisedReadout):
             noise-free data. "pinv" is "qr" finished by a singular value decomposition, which gives the
             least norm at alpha 0. "dual" keeps the rows, for when they are fewer than the features.
         backend: See `GramAccumulator`; for "cholesky" only.
-        float32_products: See `GramAccumulator`; for "cholesky" only.
+        products: "auto", "float64", "sliced" or "float32". See `GramAccumulator`; for "cholesky" only.
+        float32_products: The same as `products="float32"`.
         keep_statistics: Whether saving includes the statistics of a `fit`. Those of `accumulate` always are.
         device: Of the parameters, the statistics and the solve.
         dtype: Of the parameters.
@@ -65,12 +69,13 @@ class Ridge(PenalisedReadout):
         (2.0, 5.0)
     """
 
-    _adopted: tuple[str, ...] = ("_learned", "alpha", "alpha_", "solver", "float32_products")
+    _adopted: tuple[str, ...] = ("_learned", "alpha", "alpha_", "solver", "products", "float32_products")
+    _absent_in_format_1: ClassVar[Settings] = {"products": "auto"}
     _rules: ClassVar[Rules] = PenalisedReadout._rules | {
         "alpha": _checks.anything,  # see `_checked`
         "solver": _checks.one_of(_SOLVERS),
         "backend": _checks.one_of(BACKENDS),
-        "float32_products": _checks.flag,
+        "products": _checks.one_of(PRODUCTS),
     }
     _statistics: Accumulator
 
@@ -83,6 +88,7 @@ class Ridge(PenalisedReadout):
         bias: bool = True,
         solver: str = "cholesky",
         backend: str = "auto",
+        products: str = "auto",
         float32_products: bool = False,
         keep_statistics: bool = False,
         device: torch.device | str | None = None,
@@ -91,7 +97,8 @@ class Ridge(PenalisedReadout):
         super().__init__(in_features, out_features, bias, device, dtype)
         self.alpha, self.keep_statistics = alpha, keep_statistics
         self.alpha_: float | list[float] | None = None
-        self.solver, self.backend, self.float32_products = solver, backend, float32_products
+        self.solver, self.backend = solver, backend
+        self.products = checked_products(products, float32_products)
         self._renew()
 
     @property
@@ -116,13 +123,17 @@ class Ridge(PenalisedReadout):
     def _checked(self, name: str, value: Any) -> Any:
         return checked_alpha(value, self.out_features) if name == "alpha" else super()._checked(name, value)
 
+    def _read_settings(self, state: Tensor) -> Settings:
+        settings = super()._read_settings(state)
+        return settings | {"products": checked_products(settings["products"], settings["float32_products"])}
+
     def new_statistics(self) -> Accumulator:
         """An empty accumulator of the kind that this readout's solver takes, on its device."""
         options: dict[str, Any] = {"device": self.weight.device}
         if self.solver == "cholesky":
-            options |= {"backend": self.backend, "float32_products": self.float32_products}
-        elif self.float32_products or self.backend == "triton":
-            option = "float32_products" if self.float32_products else "backend='triton'"
+            options |= {"backend": self.backend, "products": self.products}
+        elif self.products in _GRAM_ONLY or self.backend == "triton":
+            option = _GRAM_ONLY.get(self.products, "backend='triton'")
             raise ValueError(
                 f"{option} needs the Gram matrix of solver='cholesky', got solver={self.solver!r}"
             )

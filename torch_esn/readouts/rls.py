@@ -14,6 +14,7 @@ from torch_esn.readouts.moments import ratio
 from torch_esn.readouts.online import OnlineReadout
 from torch_esn.readouts.ridge import Ridge
 from torch_esn.readouts.rows import float64_device, learning
+from torch_esn_kernels import blas
 from torch_esn_kernels import rls as kernels
 
 _BLOCK_ROWS = 4096
@@ -60,6 +61,7 @@ class RLS(OnlineReadout):
     _rules: ClassVar[Rules] = {"alpha": _checks.positive, "forgetting": _checks.share}
     total: Tensor
     _divergence_remedy = "raise alpha or forgetting, rescale the data, or use a wider dtype"
+    _counted: tuple[Tensor | None, int] = None, 0
 
     def __init__(
         self,
@@ -135,11 +137,19 @@ class RLS(OnlineReadout):
             rls._set_map(weights[0], biases[0])
         return rls
 
+    def _count_steps(self, state: dict[str, Tensor], rows: int) -> int:
+        """Add `rows` to the steps, and give those before. The buffer is read only if it is new to us."""
+        buffer, count = self._counted
+        steps = count if buffer is state["steps"] else int(state["steps"])
+        state["steps"] = state["steps"] + rows
+        vars(self)["_counted"] = state["steps"], steps + rows
+        return steps
+
     def _learn(self, state: dict[str, Tensor], x: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
         weight = x.new_ones(len(x), 1) if weight is None else weight
-        steps = int(state["steps"])
-        state["steps"] = state["steps"] + len(x)
-        if len(state["root"]) == 1 and (weight.shape[1] == 1 or (weight == weight[:, :1]).all()):
+        steps = self._count_steps(state, len(x))
+        alike = weight.shape[1] == 1 or (blas.serves(weight) and (weight == weight[:, :1]).all())
+        if len(state["root"]) == 1 and alike:
             run = _Run(self, state["exact_map"], *(state[name][0] for name in _PER_WEIGHTING))
             predictions = run.learn(x, y, weight[:, 0], steps)
             state.update(
@@ -186,32 +196,28 @@ class _Run:
         while start < len(x):
             stop = min(len(x), start + min(_BLOCK_ROWS, period - (steps + start) % period))
             if stop - start == 1:
-                predictions.append(self._row(x[start], y[start], float(weight[start]))[None])
+                predictions.append(self._row(x[start], y[start], kernels.number(weight[start]))[None])
             else:
                 predictions.append(self._block(x[start:stop], y[start:stop], weight[start:stop]))
             start = stop
             if (steps + start) % period == 0:
-                self._hold_back()
+                self.root = kernels.held_back(self.root, _FADED_ALPHA * self.alpha)
         return torch.cat(predictions)
 
-    def _hold_back(self) -> None:
-        floor = _FADED_ALPHA * self.alpha
-        if torch.linalg.vector_norm(self.root).square() * floor > len(self.root):
-            self.root = kernels.regularised(self.root, floor)
-
-    def _row(self, x: Tensor, y: Tensor, weight: float) -> Tensor:
-        before = self.forgetting * float(self.total)
-        share = weight / (before + weight) if self.centred and weight else 0.0
-        strength = before * share if self.centred else weight
-        deviation = x - self.feature_mean
+    def _row(self, x: Tensor, y: Tensor, weight: kernels.Number) -> Tensor:
+        self.total = self.forgetting * self.total
+        strength, deviation = weight, x - self.feature_mean
         prediction = torch.addmv(self.target_mean, self.weight, deviation)
+        if self.centred:
+            before = kernels.number(self.total)
+            share = weight / (before + weight + (weight == 0))
+            strength = before * share
+            self.feature_mean = self.feature_mean.lerp(x, share)
+            self.target_mean = self.target_mean.lerp(y, share)
         self.root, gain = kernels.learn_row(
             self.root, deviation, strength / self.forgetting, self.forgetting**-0.5
         )
-        self.weight = torch.addr(self.weight, y - prediction, gain)
-        self.feature_mean = self.feature_mean.add(deviation, alpha=share)
-        self.target_mean = self.target_mean.lerp(y, share)
-        self.total = self.total.new_full((), before + weight)
+        self.weight, self.total = torch.addr(self.weight, y - prediction, gain), self.total + weight
         return prediction
 
     def _block(self, x: Tensor, y: Tensor, weight: Tensor) -> Tensor:

@@ -7,6 +7,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torch_esn_kernels.precision import exact_svd
+
 EPS = torch.finfo(torch.float64).eps
 STEPS_PER_DECADE = 8
 
@@ -46,7 +48,7 @@ class Spectrum:
     @classmethod
     def of_rows(cls, x: Tensor, y: Tensor) -> Self:
         """By the singular values of X, which keeps all its digits."""
-        left, singular, right = torch.linalg.svd(x, full_matrices=False)
+        left, singular, right = exact_svd(x)
         kept = singular > EPS * max(4.0, math.sqrt(max(x.shape))) * singular[:1].sum()
         return cls._projected(singular[kept] ** 2, right[kept].mT * singular[kept], left[:, kept], y)
 

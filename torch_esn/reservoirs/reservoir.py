@@ -181,7 +181,7 @@ class Reservoir(Layer):
                 self.register_parameter(name, nn.Parameter(tensor))
             else:
                 self.register_buffer(name, tensor)
-        self._noise = Noise(device)
+        self._noise = Noise()
 
     @staticmethod
     def from_weights(

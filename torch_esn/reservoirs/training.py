@@ -4,6 +4,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -75,12 +76,18 @@ class TrainingRun:
 class Noise(nn.Module):
     """A layer's seeded stream of uniform noise, which flows in training mode. In a fit, `run` gives it."""
 
-    draws: Tensor
     run: TrainingRun | None = None
 
-    def __init__(self, device: torch.device | str | None = None) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.register_buffer("draws", torch.zeros(1, dtype=torch.int64, device=device), persistent=False)
+        # No buffer: that would follow the module to a GPU, where the host would have to wait to read it.
+        self.draws = torch.zeros(1, dtype=torch.int64, device="cpu")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        draws = self.draws  # `map_location` may have moved it.
+        self._buffers.pop("draws", None)  # That is where pickles of release 0.1 have it.
+        self.draws = torch.zeros_like(draws, device="cpu") if draws.is_meta else draws.cpu()
 
     def flows(self, amplitude: float) -> bool:
         return amplitude > 0 and (self.training or self.run is not None)
