@@ -42,5 +42,6 @@ nav:
   - gram-products.md
   - formats.md
   - reservoirpy.md
+  - troubleshooting.md
   - glossary.md
   - api.md

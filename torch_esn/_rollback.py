@@ -2,20 +2,24 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 
 @contextmanager
-def undone_on_error(*roots: nn.Module) -> Iterator[None]:
+def undone_on_error(*roots: nn.Module, alone: Any = None) -> Iterator[None]:
     """Put back the attributes, parameters and buffers of some module trees if the block raises.
+
+    The same goes for the module `alone`, but not for its parts.
 
     A module with large tensors spares their copy by defining `_copy_on_write()`. That call must see to it
     that its present buffers, and whatever else it holds, are never again written in place.
     """
     attributes, tensors = [], []
-    for module in dict.fromkeys(part for root in roots for part in _parts(root)):
+    modules = [part for root in roots for part in _parts(root)] + [alone] * (alone is not None)
+    for module in dict.fromkeys(modules):
         saved = {k: v.copy() if isinstance(v, dict | list) else v for k, v in vars(module).items()}
         attributes.append((module, saved))
         written: list[Tensor] = list(module.parameters(recurse=False))

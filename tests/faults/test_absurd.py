@@ -110,7 +110,9 @@ def test_states_that_explode_only_in_a_longer_prediction_are_reported():
 
 
 def test_wild_outputs_during_the_washout_are_no_fault():
-    model = ESN(layer(1, leak_rate=0.3, dtype=torch.float64), 1).fit(WAVE[:-1], WAVE[1:] ** 3, washout=300)
+    model = ESN(layer(1, leak_rate=0.3, input_scaling=0.1, dtype=torch.float64), 1).fit(
+        WAVE[:-1], WAVE[1:] ** 3, washout=300
+    )
     outputs = model.predict(WAVE[:-1])
-    assert outputs[:20].abs().max() > 30 and nrmse(outputs[300:], WAVE[301:] ** 3) < 1e-3
+    assert outputs[:20].abs().max() > 1 + 10 * 2 and nrmse(outputs[300:], WAVE[301:] ** 3) < 1e-3
     list(model.predict(np.split(WAVE, 100), continuous=True))

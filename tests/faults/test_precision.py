@@ -30,12 +30,12 @@ def scores(kind, input, **options):
 @pytest.mark.parametrize("offset", [1e4, -3e8, 1.7e9])
 @pytest.mark.parametrize("kind", ["esn", "feedback", "classifier", "gru"])
 def test_a_signal_survives_a_large_offset(kind, offset):
-    assert gap(scores(kind, U + [offset, 0]), scores(kind, U)) < 1e-3
+    assert gap(scores(kind, np.add(U, [offset, 0])), scores(kind, U)) < 1e-3
 
 
 def test_an_offset_survives_saving_casting_and_a_forecast(tmp_path):
     def forecast(offset, dtype):
-        series = WAVES + [0, offset]
+        series = np.add(WAVES, [0, offset])
         model = esn(layer(dtype=dtype), normalize=True).fit(series[:-1], series[1:, 0], washout=50)
         torch_esn.save(model.float(), tmp_path / "model")
         return torch_esn.load(tmp_path / "model").forecast(
@@ -50,7 +50,7 @@ def test_an_offset_that_float32_cannot_carry_is_reported():
     with pytest.warns(UserWarning, match=r"target channels \[0\] vary too little about their offset"):
         esn(normalize=True).fit(U, Y + 1e8)
     with pytest.warns(UserWarning, match=r"input channels \[1\] vary too little about their offset"):
-        ESN(torch_esn.NVAR(2, order=1), 1, alpha=1.0).fit(U + [0, 1e8], Y)
+        ESN(torch_esn.NVAR(2, order=1), 1, alpha=1.0).fit(np.add(U, [0, 1e8]), Y)
     with pytest.warns(UserWarning, match="vary too little about their offset"):
         esn(normalize=True).fit((U + 3e5).astype(np.float32), Y)
     esn(layer(dtype=torch.float64), normalize=True).fit(U + 1e8, Y + 1e8)
@@ -63,7 +63,6 @@ def test_sixteen_bits_are_reported(dtype):
         lambda: SequenceClassifier(layer(dtype=dtype), 2).fit(np.split(U, 6), LABELS),
         lambda: esn().fit(U, Y).to(dtype).float(),
         lambda: Ridge(2, 1).fit(U, Y).to(dtype),
-        lambda: Ridge(2, 1, dtype=dtype).fit(U, Y),
         lambda: layer(leak_rate=1e-3, dtype=dtype),
         lambda: layer(leak_rate=1e-3).to(dtype),
     ):

@@ -51,7 +51,7 @@ def test_no_argument_of_a_constructor_takes_nonsense_later(kind):
     component = COMPONENTS[kind]()
     constructors = [base.__init__ for base in type(component).__mro__ if "torch_esn" in base.__module__]
     names = {name for constructor in constructors for name in inspect.signature(constructor).parameters}
-    for name in names - {"self"}:
+    for name in names - {"self", "args", "kwargs"}:
         with pytest.raises((AttributeError, RuntimeError, TypeError, ValueError), match=f"{name}|nonsense"):
             setattr(component, name, "nonsense")
 

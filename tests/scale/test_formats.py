@@ -22,6 +22,7 @@ from torch_esn import (
     Parallel,
     Reservoir,
     SequenceClassifier,
+    Stack,
     baselines,
     load,
     merge_statistics,
@@ -84,6 +85,35 @@ def test_checkpoint(folder, tmp_path):
     model.fit(items(load_file(folder / "expected.safetensors")), checkpoint=path, **FIT)
     assert sum(handed) == 17
     assert_as_stored(model, folder, "esn")
+
+
+def nested(**options):
+    members = (Reservoir(2, 3, seed=seed, input_scaling=0.5, dtype=torch.float64) for seed in range(2))
+    return ESN(Stack(Ensemble(*members)), 1, normalize=True, **options or {"alpha": 0.1})
+
+
+def weighted_items(stored):
+    return [(input, target, None, torch.linspace(0, 2, 20)) for input, target in items(stored)]
+
+
+@pytest.mark.parametrize("kind", ["state_dict", "checkpoint", "statistics"])
+def test_format_1_with_weights_and_an_ensemble_in_a_stack(kind, tmp_path):
+    """It has one readout for all the members, and a scaling that ignores the weights."""
+    stored, path = load_file(FORMATS / "1/expected.safetensors"), FORMATS / f"1/nested.{kind}"
+    saved, model = load_file(FORMATS / "1/nested.state_dict"), nested()
+    want = saved.pop("expected")
+    if kind == "state_dict":
+        model.load_state_dict(saved)
+    elif kind == "checkpoint":
+        model.fit(weighted_items(stored), checkpoint=shutil.copy(path, tmp_path), **FIT)
+    else:
+        merge_statistics(model, [path])
+    torch.testing.assert_close(model.predict(stored["input"]), want)
+
+
+def test_an_ensemble_of_format_1_says_that_it_cannot_be_rescaled_exactly():
+    with pytest.warns(UserWarning, match="input_scaling multiplies them"):
+        load(FORMATS / "1/ensemble.safetensors").reservoir.rescaled(input_scaling=0.5)
 
 
 def write(folder):

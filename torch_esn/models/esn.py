@@ -510,6 +510,14 @@ class ESN(Model):
     def _config(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in (*self._fixed, "reservoir", "readout")}
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        before = self.standardizer.mean.dtype
+        super()._apply(fn, recurse)
+        narrowed = (before, self.standardizer.mean.dtype) == (torch.float64, torch.float32)
+        if narrowed and (linear_map := self.readout.linear_map()):
+            plausibility.check_narrowing(self._experience, linear_map[0])
+        return self
+
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
     ) -> None:

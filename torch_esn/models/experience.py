@@ -48,7 +48,8 @@ class Experience:
             found = extremes(chunk.target, weights if chunk.weight is None else chunk.weight)
             self.targets = merged_extremes(self.targets, found)
         if state is not None and state.numel():
-            largest, earlier = state.abs().max(), self.largest_state
+            counted = state if weights is None else state.where(weights[:, -1] > 0, 0)
+            largest, earlier = counted.abs().max(), self.largest_state
             self.largest_state = largest if earlier is None else largest.maximum(earlier.to(largest))
 
     def merged(self, other: Self, whose: str) -> Self:

@@ -159,7 +159,7 @@ class _Counts:
 def transaction(model: ReservoirLearner, *, fresh: bool) -> Iterator[None]:
     """A block in which a model learns, all or nothing."""
     try:
-        with undone_on_error(model.standardizer), model.readout.transaction(fresh=fresh):
+        with undone_on_error(model.standardizer, alone=model), model.readout.transaction(fresh=fresh):
             yield
     except NonFiniteError as error:
         raise DivergenceError(

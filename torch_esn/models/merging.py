@@ -5,8 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, TypeVar
 
-from torch import Tensor
-
+from torch_esn.models.attachment import use_readout_of_format_1
 from torch_esn.models.classifier import SequenceClassifier
 from torch_esn.models.esn import ESN
 from torch_esn.models.experience import Experience
@@ -64,6 +63,8 @@ def merge_statistics(model: Fitted, paths: Iterable[files.PathLike]) -> Fitted:
                     raise ValueError(f"it is the same as {seen[checksum]}, and would count twice")
                 if difference := fingerprint.difference(own, header["fingerprint"]):
                     raise ValueError(f"it holds the statistics of another model, whose {difference}")
+                if fingerprint.is_format_1(header["fingerprint"]) and not seen:
+                    use_readout_of_format_1(model)
                 experience = experience.merged(
                     Experience.of("experience", header.get("experience")), "its data"
                 )
@@ -72,24 +73,16 @@ def merge_statistics(model: Fitted, paths: Iterable[files.PathLike]) -> Fitted:
                     standardizer.load_state_dict(scaling)
                 elif not standardizer.agrees_with(scaling):
                     raise ValueError("it was gathered with another scaling; calibrate every job alike")
-                _add_statistics(model, tensors)
+                for index, ridge in enumerate(_ridges(model)):
+                    statistics = ridge.new_statistics()
+                    statistics.load_state_dict(under_prefix(f"statistics.{index}.", tensors))
+                    ridge.statistics.merge(statistics)
             seen[checksum] = path
         if not seen:
             raise ValueError("paths must name at least one file, got none")
         model.readout.solve()
     model._experience = experience
     return model
-
-
-def _add_statistics(model: ESN | SequenceClassifier, tensors: dict[str, Tensor]) -> None:
-    readout: Any = model.readout
-    ridges = _ridges(model)
-    # Format 1 has the statistics of all the units at once for an ensemble inside another layer.
-    joint = len(ridges) > 1 and not under_prefix("statistics.1.", tensors)
-    for index, ridge in enumerate(ridges):
-        statistics = (readout if joint else ridge).new_statistics()
-        statistics.load_state_dict(under_prefix(f"statistics.{0 if joint else index}.", tensors))
-        ridge.statistics.merge(statistics._of_columns(readout.groups[index]) if joint else statistics)
 
 
 def _ridges(model: Any) -> tuple[Ridge, ...]:

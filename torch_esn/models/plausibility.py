@@ -61,6 +61,18 @@ def check_precision(dtype: torch.dtype) -> None:
         )
 
 
+def check_narrowing(seen: Experience, weight: Tensor) -> None:
+    """Judge a readout's weights that were just cast to float32. Features are taken to be of size 0.1."""
+    low, high = _on_host(seen.targets)
+    if len(low) == len(weight) and not weight.is_meta:
+        error = 0.1 * torch.finfo(weight.dtype).eps * np.linalg.norm(_on_host(weight.detach()), axis=1)
+        if ((error > 1e-3 * (high - low)) & (high > low)).any():
+            warn(
+                f"this model loses precision in {weight.dtype}: its readout's weights are so large that "
+                "their rounding shows in the output. Keep it in float64, or fit it again after the cast"
+            )
+
+
 def check_loop(seen: Experience, looped: dict[int, int]) -> None:
     """A closed loop takes output `o` for the next step of input channel `looped[o]`."""
     for output, lead in enumerate(seen.leads or ()):

@@ -1,7 +1,7 @@
 """The sparse reservoir."""
 
 import copy
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -182,6 +182,7 @@ class Reservoir(Layer):
             else:
                 self.register_buffer(name, tensor)
         self._noise = Noise()
+        self._warn_if_stalling()
 
     @staticmethod
     def from_weights(
@@ -346,6 +347,21 @@ class Reservoir(Layer):
         return ", ".join(
             [f"{self.input_size}, {self.hidden_size}", *(f"{k}={v!r}" for k, v in shown.items())]
         )
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        before = self.leak_rate.dtype
+        super()._apply(fn, recurse)
+        if self.leak_rate.dtype != before:
+            self._warn_if_stalling()
+        return self
+
+    def _warn_if_stalling(self) -> None:
+        leak = self.leak_rate.detach()
+        if leak.dtype.itemsize == 2 and not leak.is_meta and leak.min() < 4 * torch.finfo(leak.dtype).eps:
+            warn(
+                f"a reservoir with leak_rate={leak.min():.2g} loses precision in {leak.dtype}: a state that "
+                "is passed from call to call cannot hold such small changes. Use float32"
+            )
 
     def _report_saturation(
         self, run: TrainingRun, network: kernels.Network, states: Tensor, lengths: Tensor | None
