@@ -9,16 +9,29 @@ from types import ModuleType
 import torch
 
 import torch_esn
+from torch_esn.cli import speed
 from torch_esn_kernels import backends, self_check
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """The command takes none."""
+    summary = "time each kernel, launch shape and Gram route instead: on the first GPU, or else on the CPU"
+    parser.add_argument("--speed", action="store_true", help=summary)
 
 
 def run(arguments: argparse.Namespace) -> int:
     print(f"torch_esn {torch_esn.__version__}, Python {platform.python_version()}, {platform.platform()}")
     print(", ".join(f"{name} {_version(name)}" for name in ("torch", "triton", "numpy", "scipy")))
+    return _speed() if arguments.speed else _check()
+
+
+def _speed() -> int:
+    cpu, *others = _devices()
+    device, description = next((found for found in others if found[0].type == "cuda"), cpu)
+    print(f"\n{device}: {description}")
+    return speed.report(device)
+
+
+def _check() -> int:
     limits = ", ".join(f"{limit:g} in {_name(dtype)}" for dtype, limit in self_check.TOLERANCES.items())
     print(f"Errors are relative to the reference in float64 on the CPU. Limits: {limits}.")
     failures = 0
