@@ -50,6 +50,7 @@ def select_gram(backend: str, device: torch.device) -> Callable[..., None] | Non
     _check_name(backend)
     wanted = backend in ("triton", "cuda") or (backend == "auto" and device.type == "cuda")
     module = _usable(backend, "triton", device, ("gram_update",)) if wanted else None
+    module = module and _usable(backend, "triton", device, ("gram_update",), torch.float64)
     return None if module is None else module.gram_update
 
 

@@ -170,7 +170,8 @@ def _in_reverse(
 
 
 def _gram_error(update: Callable, device: torch.device, dtype: torch.dtype, *, slices: bool) -> float:
-    operands = example([0] * 70, batch=1, steps=37)
+    # A GPU gets enough rows to fill the pipeline of loads, and to share them among programs.
+    operands = example([0] * 70, batch=1, steps=1100 if device.type == "cuda" else 37)
     x, mean, weight = operands.drive[0].to(dtype), operands.state[0], operands.input[0, :, 0].abs()
     x[5, 3] = 30  # too large for slices
     gram = torch.ones(70, 70, dtype=torch.float64, device=device)

@@ -79,6 +79,20 @@ def test_float32_products_fail_the_check_on_first_use(monkeypatch):
         backends.select_gram("triton", DEVICE)
 
 
+def test_the_kernel_for_float64_rows_is_checked_too(monkeypatch):
+    update = triton.gram_update
+    monkeypatch.setattr(triton, "gram_update", lambda gram, x, *rest: update(gram, x.float(), *rest))
+    with pytest.raises(RuntimeError, match="gram_update.* differs"):
+        backends.select_gram("triton", DEVICE)
+
+
+def test_a_card_without_int8_products_is_not_asked_to_slice(race, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: (7, 5))
+    assert products.has_int8_products(torch.device("cuda", 0)) == bool(torch.version.hip)
+    monkeypatch.setattr(products, "has_int8_products", lambda device: False)
+    assert (route(), race[1]) == ("blas", ["float64", "blas"])
+
+
 def test_a_kernel_that_drops_the_lowest_slice_fails_the_check_on_first_use(monkeypatch):
     def three_slices(gram, block, mean):
         block.slices[:, 0] = 0

@@ -10,7 +10,7 @@ import torch
 
 import torch_esn
 from torch_esn.cli import speed
-from torch_esn_kernels import backends, self_check
+from torch_esn_kernels import backends, products, self_check
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -65,6 +65,8 @@ def _devices() -> Iterator[tuple[torch.device, str]]:
 def _agreement(module: ModuleType, device: torch.device) -> tuple[bool, str]:
     """Whether every function of a back end is within its limits, and the worst error in each dtype."""
     functions = [name for name in (*self_check.RECURRENT, *self_check.GRAM) if hasattr(module, name)]
+    if "sliced_update" in functions and not products.has_int8_products(device):
+        functions.remove("sliced_update")
     worst = []
     for dtype in self_check.TOLERANCES:
         if device.type == "mps" and dtype == torch.float64:
