@@ -17,11 +17,12 @@ def undone_on_error(*roots: nn.Module, alone: Any = None) -> Iterator[None]:
     A module with large tensors spares their copy by defining `_copy_on_write()`. That call must see to it
     that its present buffers, and whatever else it holds, are never again written in place.
     """
-    attributes, tensors = [], []
+    containers: list[tuple[Any, Any]] = []
+    tensors = []
     modules = [part for root in roots for part in _parts(root)] + [alone] * (alone is not None)
     for module in dict.fromkeys(modules):
-        saved = {k: v.copy() if isinstance(v, dict | list) else v for k, v in vars(module).items()}
-        attributes.append((module, saved))
+        held = (vars(module), *vars(module).values())
+        containers += [(each, each.copy()) for each in held if isinstance(each, dict | list)]
         written: list[Tensor] = list(module.parameters(recurse=False))
         if hasattr(type(module), "_copy_on_write"):
             module._copy_on_write()  # type: ignore[operator]
@@ -31,9 +32,9 @@ def undone_on_error(*roots: nn.Module, alone: Any = None) -> Iterator[None]:
     try:
         yield
     except BaseException:
-        for module, saved in attributes:
-            vars(module).clear()
-            vars(module).update(saved)
+        for container, contents in containers:  # In place, since the handles of hooks point to them.
+            container.clear()
+            (container.update if isinstance(container, dict) else container.extend)(contents)
         for tensor, values in tensors:
             if (tensor.shape, tensor.dtype, tensor.device) == (values.shape, values.dtype, values.device):
                 overwrite(tensor, values)

@@ -4,6 +4,7 @@ import pickle
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from sklearn.linear_model import LinearRegression
@@ -85,6 +86,16 @@ def test_reset_keeps_online_weights_and_forgets_the_rows(readout):
         model.accumulate(U, -Y)
         assert gap(model.predict(U), -want) < 0.05
     assert torch.equal(model.fit(U, Y).predict(U), want)
+
+
+def test_a_failed_fit_leaves_the_names_and_the_handles_of_hooks():
+    model, calls = esn().fit(pd.DataFrame(U, columns=["load", "heat"]), Y), []
+    handle, saved = model.readout.register_forward_hook(lambda *_: calls.append(1)), model.get_extra_state()
+    with pytest.raises(ValueError, match="must be finite"):
+        model.fit(U, np.nan * Y)
+    handle.remove()
+    model.predict(U)
+    assert not calls and torch.equal(model.get_extra_state(), saved)
 
 
 def members(**options):

@@ -63,6 +63,7 @@ def test_sixteen_bits_are_reported(dtype):
         lambda: SequenceClassifier(layer(dtype=dtype), 2).fit(np.split(U, 6), LABELS),
         lambda: esn().fit(U, Y).to(dtype).float(),
         lambda: Ridge(2, 1).fit(U, Y).to(dtype),
+        lambda: Ridge(2, 1, dtype=dtype).fit(U, Y),
         lambda: layer(leak_rate=1e-3, dtype=dtype),
         lambda: layer(leak_rate=1e-3).to(dtype),
     ):

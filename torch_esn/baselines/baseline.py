@@ -11,12 +11,13 @@ import torch
 from torch_esn import _checks
 from torch_esn._component import placement
 from torch_esn._rollback import undone_on_error
+from torch_esn._warning import blaming
 from torch_esn.baselines.network import Network
 from torch_esn.baselines.trainers import build_trainer
 from torch_esn.baselines.training import History, Training, TrainingProgress
 from torch_esn.data.arrays import Data
 from torch_esn.data.batch import Plan
-from torch_esn.data.items import blaming, is_loader
+from torch_esn.data.items import is_loader
 from torch_esn.data.source import Batches, Source
 from torch_esn.models import calibration, plausibility
 from torch_esn.models.learner import starting_experience

@@ -10,11 +10,10 @@ import torch
 from torch import Tensor
 
 from torch_esn import _checks
-from torch_esn._warning import warn
+from torch_esn._warning import blaming, warn
 from torch_esn.baselines.trainers import Trainer
 from torch_esn.baselines.windows import Window, minibatches, windows
 from torch_esn.data.batch import Batch, Plan, Sweep
-from torch_esn.data.items import blaming
 from torch_esn.data.source import Batches, Source
 from torch_esn.models.experience import Experience
 from torch_esn.models.model import DivergenceError

@@ -1,7 +1,6 @@
 """What the items of a loader mean."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence
 from torch.utils.data import DataLoader, Dataset, RandomSampler, default_collate, default_convert
 
-from torch_esn._warning import warn
+from torch_esn._warning import blaming, warn
 from torch_esn.data.arrays import Data, has_axes
 from torch_esn.data.batch import Batch
 from torch_esn.data.prefetching import innermost, iterate
@@ -40,17 +39,6 @@ def is_loader(data: Data) -> bool:
         hasattr(data, "shape") or has_axes(data) or isinstance(data, str | range | dict | PackedSequence)
     )
     return isinstance(data, Iterable) and not is_data
-
-
-@contextmanager
-def blaming(place: str | None) -> Iterator[None]:
-    """Have a complaint about data say where that data is."""
-    try:
-        yield
-    except (TypeError, ValueError) as error:
-        if place is None or type(error) not in (TypeError, ValueError):
-            raise
-        raise type(error)(f"in {place}: {error}") from error
 
 
 class Items:

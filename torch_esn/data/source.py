@@ -10,10 +10,10 @@ import torch
 from torch.utils.data import DataLoader
 
 from torch_esn import _checks
-from torch_esn._warning import warn
+from torch_esn._warning import blaming, warn
 from torch_esn.data.arrays import Data
 from torch_esn.data.batch import Batch
-from torch_esn.data.items import Items, blaming, is_loader
+from torch_esn.data.items import Items, is_loader
 from torch_esn.data.prefetching import Prefetched, innermost
 from torch_esn.data.reader import Reader
 from torch_esn.data.samplers import order_generators, without_padded_samples
@@ -72,7 +72,7 @@ class Source:
     @property
     def repeatable(self) -> bool:
         """Whether the data can be read more than once, as a generator cannot."""
-        return not isinstance(innermost(self.loader), Iterator)
+        return self.loader is None or not isinstance(innermost(self.loader), Iterator)
 
     @property
     def expected_items(self) -> int | None:
@@ -96,8 +96,7 @@ class Source:
 
     def __iter__(self) -> Iterator[tuple[str | None, Batch]]:
         owed: np.ndarray | None = None
-        items = Items(self.loader, self.reader, continuous=self.continuous, targets=True)
-        for place, batch in self._given if self.loader is None else items:
+        for place, batch in self._batches():
             with blaming(place):
                 if owed is not None and len(owed) != len(batch.input):
                     raise ValueError(f"input must continue {len(owed)} sequences, got {len(batch.input)}")
@@ -105,6 +104,11 @@ class Source:
             if self.continuous:
                 owed = np.maximum(washout - batch.input.lengths, 0)
             yield place, replace(batch, washout=washout)
+
+    def _batches(self) -> Batches:
+        if self.loader is None:
+            return self._given
+        return Items(self.loader, self.reader, continuous=self.continuous, targets=True)
 
 
 def are_stretches(given: Sequences) -> bool:

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from torch_esn._ranks import Ranks
 from torch_esn._rollback import undone_on_error
-from torch_esn._warning import warn
+from torch_esn._warning import blaming, warn
 from torch_esn.data.arrays import Data
 from torch_esn.data.batch import Plan, Sweep
-from torch_esn.data.items import blaming, is_loader
+from torch_esn.data.items import is_loader
 from torch_esn.data.source import Batches, Source
 from torch_esn.data.transfer import ValueWatch, widest_dtype
 from torch_esn.models.experience import Experience, extremes, is_rounding, merged_extremes

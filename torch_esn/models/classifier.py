@@ -11,9 +11,10 @@ from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence
 from torch_esn import _checks
 from torch_esn._component import Component, Rules, Settings, placement, setting_of
 from torch_esn._ranks import Ranks
+from torch_esn._warning import blaming
 from torch_esn.data.arrays import Data, as_numpy
 from torch_esn.data.batch import Batch, Chunk, Plan, Sweep
-from torch_esn.data.items import Items, blaming, is_loader
+from torch_esn.data.items import Items, is_loader
 from torch_esn.data.reader import Reader
 from torch_esn.data.source import Source
 from torch_esn.data.transfer import upload, widest_dtype
@@ -25,6 +26,7 @@ from torch_esn.models.learner import ToStandardize, normalize_setting, starting_
 from torch_esn.models.model import DivergenceError, NotFittedError
 from torch_esn.models.progress import Progress
 from torch_esn.models.standardizer import Standardizer
+from torch_esn.readouts.linear import warn_if_coarse
 from torch_esn.reservoirs import LastPool, Layer, MeanPool
 from torch_esn.reservoirs.layer import checked_lengths, without_padding
 from torch_esn.reservoirs.training import TrainingRun, evaluating
@@ -276,7 +278,7 @@ class SequenceClassifier(Component):
 
     def _plan(self, chunk_size: int | None) -> Plan:
         (device, dtype), width = placement(self), self.input_size + self.reservoir.output_size
-        plausibility.check_precision(dtype)
+        warn_if_coarse(dtype)
         return Plan.of(device, dtype, width, chunk_size, whole=not self.reservoir.causal)
 
     def _balanced(self, source: Source, ranks: Ranks) -> np.ndarray:

@@ -9,7 +9,6 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,15 +21,15 @@ from torch_esn.data.arrays import Data
 from torch_esn.data.batch import Batch, Chunk, Plan, Sweep
 from torch_esn.data.reader import Reader
 from torch_esn.data.source import Source
-from torch_esn.models import calibration, closed_loop, fitting, plausibility
+from torch_esn.models import calibration, closed_loop, fitting, held_out, plausibility
 from torch_esn.models.attachment import build_readout, checked_reservoir, match_saved_readout
 from torch_esn.models.checkpoint import checkpoint_for
 from torch_esn.models.learner import ToStandardize, starting_experience
 from torch_esn.models.model import Model, joined
 from torch_esn.models.progress import Progress
 from torch_esn.models.standardizer import Standardizer
-from torch_esn.readouts import Accumulator, GramAccumulator, OnlineReadout
-from torch_esn.readouts.validation import PenalisedReadout
+from torch_esn.readouts import OnlineReadout
+from torch_esn.readouts.linear import warn_if_coarse
 from torch_esn.reservoirs import Layer, Reservoir
 from torch_esn.reservoirs.layer import Run, at_steps, without_padding
 from torch_esn.reservoirs.training import Noise, TrainingRun, evaluating
@@ -272,18 +271,9 @@ class ESN(Model):
         """
         reader = self._reader(self._experience)
         batch = reader.pairs(input, target, lengths, sample_weight, None, washout).require_rows()
-        count, total = 1 if folds is None else _checks.integer("folds", folds, 2), int(batch.counts.sum())
-        if count > total:
-            raise ValueError(f"folds must be at most the {total} steps after the washout, got {count}")
         if folds is None:
-            return self._gather(batch, reader, [self._new_statistics()], noisy=False)[0]
-        draws = self._experience.run.draws
-        blocks = self._gather(batch, reader, [self._new_statistics() for _ in range(count)], noisy=True)
-        if self._experience.run.draws > draws:
-            quiet = self._gather(batch, reader, [self._new_statistics() for _ in blocks], noisy=False)
-            for block, twin in zip(blocks, quiet, strict=True):
-                vars(block)["_without_noise"] = twin
-        return blocks
+            return held_out.gather(self, batch, reader, held_out.empty(self, 1), noisy=False)[0]
+        return held_out.folds(self, batch, reader, _checks.integer("folds", folds, 2))
 
     def adapt(
         self,
@@ -469,32 +459,9 @@ class ESN(Model):
             this_pass.watch.read()
         self._experience = seen
 
-    def _gather(
-        self, batch: Batch, reader: Reader, blocks: list[Accumulator], noisy: bool
-    ) -> list[Accumulator]:
-        """Share a batch's rows out among accumulators, in contiguous blocks of equal size."""
-        count, total, before = len(blocks), batch.counts.sum(), self._experience
-        first_rows = np.cumsum(batch.counts) - batch.counts - batch.washout
-        with self._continuing(batch, reader, None) as (this_pass, sweep), evaluating(self):
-            for chunk in this_pass.chunks(sweep):
-                state, run = self._or_zeros(sweep.state, chunk), this_pass.run if noisy else None
-                features, sweep.state = self._harvest(chunk.signal, state, chunk.lengths, run)
-                rows = first_rows[chunk.group, None] + chunk.start + np.arange(features.shape[1])
-                fold = np.where(chunk.counted, rows * count // total, -1)
-                for index in np.unique(fold[chunk.counted]):
-                    blocks[index].update(*self._rows(replace(chunk, counted=fold == index), features))
-        if not noisy and before.inputs is not None:  # Rows that are held out teach the model nothing.
-            self._experience = before
-        return blocks
-
-    def _new_statistics(self) -> Accumulator:
-        if isinstance(self.readout, PenalisedReadout):
-            return self.readout.new_statistics()
-        return GramAccumulator(self.readout.in_features, self.output_size, device=placement(self)[0])
-
     def _plan(self, chunk_size: int | None = None) -> Plan:
         device, dtype = placement(self)
-        plausibility.check_precision(dtype)
+        warn_if_coarse(dtype)
         width, limits = (
             max(self.readout.in_features, self.state_size),
             OUTPUT_ACTIVATIONS[self.output_activation][1],

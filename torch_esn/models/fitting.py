@@ -9,10 +9,9 @@ from torch import Tensor
 
 from torch_esn._ranks import Ranks
 from torch_esn._rollback import undone_on_error
-from torch_esn._warning import warn
+from torch_esn._warning import blaming, warn
 from torch_esn.data.batch import Batch, Chunk, Plan, Sweep
 from torch_esn.data.digest import Digest
-from torch_esn.data.items import blaming
 from torch_esn.data.source import Batches, Source
 from torch_esn.data.transfer import ValueWatch
 from torch_esn.models.calibration import calibrate

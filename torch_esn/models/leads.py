@@ -22,6 +22,8 @@ def leads_of(batch: Batch) -> list[int | None] | None:
         np.ones((stop - start, 1)) if part is None else as_numpy(part.name, part.items[index][start:stop])
         for part in (batch.input, batch.target, batch.weight)
     )
+    if np.array_equal(input[1:], target[:-1]):
+        return list(range(input.shape[1]))
     reach, counts = min(32, len(input) // 4), (weight > 0).all(1)
     steps = reach + np.flatnonzero((counts & np.roll(counts, -1))[reach:-reach])
     if len(steps) < 4:

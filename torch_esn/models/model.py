@@ -12,9 +12,10 @@ from torch.nn.utils.rnn import PackedSequence
 
 from torch_esn import _checks
 from torch_esn._component import Rules, Settings
+from torch_esn._warning import blaming
 from torch_esn.data.arrays import Data
 from torch_esn.data.batch import Batch, Chunk, Plan, Sweep
-from torch_esn.data.items import Items, blaming, is_loader
+from torch_esn.data.items import Items, is_loader
 from torch_esn.data.reader import Reader
 from torch_esn.data.sequences import Sequences
 from torch_esn.data.source import are_stretches

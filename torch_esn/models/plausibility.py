@@ -53,14 +53,6 @@ def check_fit(model: "Learner") -> None:
             )
 
 
-def check_precision(dtype: torch.dtype) -> None:
-    if dtype.itemsize == 2:
-        warn(
-            f"a readout loses precision in {dtype}: it works on fine differences between states, and two or "
-            "three digits do not hold them. Use float32, as with model.float()"
-        )
-
-
 def check_narrowing(seen: Experience, weight: Tensor) -> None:
     """Judge a readout's weights that were just cast to float32. Features are taken to be of size 0.1."""
     low, high = _on_host(seen.targets)

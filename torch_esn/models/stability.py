@@ -8,6 +8,7 @@ from torch_esn import _checks
 from torch_esn._component import placement
 from torch_esn.data.arrays import Data
 from torch_esn.data.sequences import Sequences
+from torch_esn.models import held_out
 from torch_esn.models.esn import ESN
 from torch_esn.readouts import GramAccumulator
 from torch_esn.reservoirs import Reservoir
@@ -86,10 +87,10 @@ def relearn_weights(
     reservoir, alpha = model.reservoir, _checks.number("alpha", alpha, 0, above=True)
     if not isinstance(reservoir, Reservoir):
         raise TypeError(f"the model's reservoir must be a Reservoir, got {type(reservoir).__name__}")
-    statistics = GramAccumulator(model.readout.in_features, model.output_size)
     reader = model._reader(model._experience)
     batch = reader.pairs(input, target, lengths, washout=washout).require_rows()
-    model._gather(batch, reader, [statistics], noisy=True)
+    statistics = GramAccumulator(model.readout.in_features, model.output_size)
+    held_out.gather(model, batch, reader, [statistics], noisy=True)
     scatter, mean, network = statistics.gram, statistics.feature_mean, reservoir.network()
     values, bias, counts = network.values.clone(), network.bias.clone(), network.row_starts.diff()
     for count in counts[counts > 0].unique().tolist():

@@ -16,6 +16,14 @@ from torch_esn.readouts.rows import under_prefix, with_prefix
 from torch_esn_kernels import exact_linear
 
 
+def warn_if_coarse(dtype: torch.dtype) -> None:
+    if dtype.itemsize == 2:
+        warn(
+            f"a readout loses precision in {dtype}: it works on fine differences between its features, and "
+            "two or three digits do not hold them. Keep it in float32"
+        )
+
+
 class LinearReadout(Readout):
     """y = weight · x + bias, as in `nn.Linear`, starting from zero.
 
@@ -70,6 +78,7 @@ class LinearReadout(Readout):
         dtype = self.weight.dtype
         if not torch.cat([weight, bias[:, None]], 1).to(dtype).isfinite().all():
             raise OverflowError(f"the weights are too large for {dtype}: raise alpha, or use a wider dtype")
+        warn_if_coarse(dtype)
         self._write(weight, bias)
         self._learned = True
 
@@ -81,11 +90,8 @@ class LinearReadout(Readout):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         before = self.weight.dtype
         super()._apply(fn, recurse)
-        if self._learned and self.weight.dtype != before and self.weight.dtype.itemsize == 2:
-            warn(
-                f"a fitted readout loses precision in {self.weight.dtype}: its large weights cancel each "
-                "other, and keep only two or three digits there. Keep it in float32"
-            )
+        if self._learned and self.weight.dtype != before:
+            warn_if_coarse(self.weight.dtype)
         return self
 
 

@@ -115,7 +115,7 @@ def evaluating(root: nn.Module) -> Iterator[None]:
     with _holds_lock:
         for module in modules:
             count, was_training = _holds.get(module, (0, module.training))
-            _holds[module], module.training = (count + 1, was_training), False
+            _holds[module], vars(module)["training"] = (count + 1, was_training), False  # a quick assignment
     try:
         with torch.no_grad():
             yield
@@ -126,4 +126,4 @@ def evaluating(root: nn.Module) -> Iterator[None]:
                 if count > 1:
                     _holds[module] = (count - 1, was_training)
                 else:
-                    module.training = was_training
+                    vars(module)["training"] = was_training
