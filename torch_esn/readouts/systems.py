@@ -187,7 +187,7 @@ class RefinedSystem(System):
     """The normal equations of float32 rows, and the rows themselves for alphas at the Gram matrix's floor.
 
     On noise-free data the evidence goes on rising below that floor, until it meets the rounding of the rows
-    themselves. An answer at the floor would be set by the Gram matrix's rounding, and so by the machine.
+    themselves. At the floor, the Gram matrix's own rounding would move the weights by a tenth.
     """
 
     def __init__(self, gram: GramSystem, from_rows: Callable[[], System]) -> None:
@@ -202,8 +202,8 @@ class RefinedSystem(System):
 
     @property
     def floor(self) -> float:
-        """What rounding to float32 adds to a feature's sum of squares."""
-        return torch.finfo(torch.float32).eps ** 2 / 12 * self.gram.varying[1]
+        """Four times what rounding to float32 adds to a sum of squares, so that little of it is fitted."""
+        return 4 * torch.finfo(torch.float32).eps ** 2 / 12 * self.gram.varying[1]
 
     def _system_for(self, alpha: float) -> System:
         return self.from_rows() if self.floor <= alpha < 2 * self.gram.floor else self.gram
