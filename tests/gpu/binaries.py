@@ -44,6 +44,7 @@ def assert_sound(target, binaries):
     if target.startswith("sm_"):
         steps = {"torch.float32" in one["types"]: one for one in binaries if "step_barriers" in one}
         assert [step["step_barriers"] for step in steps.values()] == [1, 1]
+        assert all(step["long_row_barriers"] in (2, 3) for step in steps.values())  # by Triton's release
         assert 1000 < steps[True]["step_instructions"] <= STEP_INSTRUCTIONS
     for binary in binaries:
         assert binary["shared"] <= SHARED_BYTES, binary

@@ -65,8 +65,13 @@ def step_counts(binary):
         file.flush()
         command = [triton.knobs.nvidia.nvdisasm.path, "-c", "-g", file.name]
         code = step_cost.parsed(subprocess.check_output(command, text=True, stderr=subprocess.DEVNULL))
+    barriers, with_two_long_rows = (
+        step_cost.count(code, "for step", trips, r"\bBAR\b")
+        for trips in (STEP_TRIPS, STEP_TRIPS | {"for index": 1, "for first": 1})
+    )
     return {
-        "step_barriers": step_cost.count(code, "for step", STEP_TRIPS, r"\bBAR\b"),
+        "step_barriers": barriers,
+        "long_row_barriers": (with_two_long_rows - barriers) // 2,
         "step_instructions": binary.metadata.num_warps * step_cost.count(code, "for step", STEP_TRIPS),
     }
 
