@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.nn.modules import module as torch_module
 
 from torch_esn._rollback import undone_on_error
+from torch_esn._warning import warn
 
 FORMAT_VERSION = 2
 
@@ -35,9 +36,9 @@ class Component(nn.Module):
     _fixed: tuple[str, ...] = ()
     _adopted: tuple[str, ...] = ()
     _rules: ClassVar[Rules] = {}
-    _used_up: tuple[
-        str, ...
-    ] = ()  # settings that cannot be assigned, though they have a rule or are **options
+    _used_up: tuple[str, ...] = ()  # settings that cannot be assigned, despite a rule or being **options
+    _reshaping: tuple[str, ...] = ()  # settings with a rule that change the output, and so outdate a fit
+    _reshaped: str | None = None  # the last of those to be assigned since a fit or a load
     _absent_in_format_1: ClassVar[Settings] = {}  # the values that those files imply
     _arguments: ClassVar[frozenset[str]] = frozenset()  # of our constructors
     _built = False  # whether one of ours was the outermost constructor, and has ended
@@ -55,6 +56,8 @@ class Component(nn.Module):
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self._rules and not (self._built and name in self._used_up):
             value = self._checked(name, value)
+            if self._built and name in self._reshaping and value != getattr(self, name):
+                self._reshaped = name
         elif self._built and name[0] != "_" and name != "training" and not isinstance(value, nn.Module):
             self._refuse_if_used_up(name, value)
         super().__setattr__(name, value)
@@ -79,6 +82,9 @@ class Component(nn.Module):
                     f"{name} cannot be changed on this {type(self).__name__}, got {value!r}: {remedy}build a "
                     "new one with it"
                 )
+        fit = inspect.signature(self.fit).parameters if hasattr(type(self), "fit") else {}  # type: ignore[arg-type]
+        if name in fit and fit[name].kind is inspect.Parameter.KEYWORD_ONLY:
+            warn(f"{name} has no effect as an attribute of a {type(self).__name__}: pass it to fit()")
 
     def _settings(self) -> Settings:
         values = {name: getattr(self, name) for name in (*self._fixed, *self._adopted)}
@@ -105,7 +111,7 @@ class Component(nn.Module):
         return torch.from_numpy(np.frombuffer(text.encode(), np.uint8).copy())
 
     def set_extra_state(self, state: Tensor) -> None:
-        settings, own = self._read_settings(state), self._settings()
+        settings, own, self._reshaped = self._read_settings(state), self._settings(), None
         for name in self._adopted:
             if settings[name] != own[name]:
                 self._adopt(name, settings[name])

@@ -9,7 +9,7 @@ import torch
 from narwhals import from_native
 
 from torch_esn import _checks
-from torch_esn.data.arrays import Data, as_array, has_axes, is_frame
+from torch_esn.data.arrays import Data, as_array, has_axes, is_frame, warn_if_unsorted
 from torch_esn.data.sequences import Sequences
 from torch_esn.models import ESN, SequenceClassifier
 from torch_esn.reservoirs import Reservoir
@@ -250,7 +250,7 @@ class ESNClassifier(ClassifierMixin, _Estimator):
     def _read(self, X: Data, stepwise: bool, reset: bool) -> Any:
         """A table gets scikit-learn's checks, which fix its width. Other sequences may have any length."""
         if stepwise or _is_table(X):
-            table = validate_data(self, _numeric(X), dtype=_FLOATS, reset=reset)
+            table = validate_data(self, _numeric(X, stepwise), dtype=_FLOATS, reset=reset)
             return table if stepwise else table[..., None]
         return Sequences.of_list("X", X).unwrap()
 
@@ -267,10 +267,12 @@ def _predict(
     return model._predict(batch, model._plan(), state=state, keep_state=True)
 
 
-def _numeric(X: Data) -> Any:
+def _numeric(X: Data, steps: bool = True) -> Any:
     """X, unless it is a frame with dates, which scikit-learn would turn into numbers for some libraries."""
     if is_frame(X) and any(dtype.is_temporal() for dtype in from_native(X).schema.values()):
         as_array("X", X)
+    if steps:
+        warn_if_unsorted("X", X)
     return X
 
 

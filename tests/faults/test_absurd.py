@@ -1,12 +1,14 @@
 """A result that is finite but absurd comes with a warning, and a sound one without."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
 
 import torch_esn
 from tests.faults.cases import QUIET, WAVES, T, U, Y, esn, layer, nrmse
-from torch_esn import ESN, NVAR, SequenceClassifier, Stack, baselines, forecast_pairs
+from torch_esn import ESN, NVAR, SequenceClassifier, Stack, analysis, baselines, forecast_pairs
 
 pytestmark = QUIET
 WAVE = WAVES[:, :1]
@@ -116,3 +118,18 @@ def test_wild_outputs_during_the_washout_are_no_fault():
     outputs = model.predict(WAVE[:-1])
     assert outputs[:20].abs().max() > 1 + 10 * 2 and nrmse(outputs[300:], WAVE[301:] ** 3) < 1e-3
     list(model.predict(np.split(WAVE, 100), continuous=True))
+
+
+def test_other_loops_on_another_target_are_reported():
+    pairs = forecast_pairs(WAVE, 5)
+    for loop in (
+        torch_esn.refit_on_own_output,
+        partial(analysis.lyapunov_exponent, closed_loop=True, steps=50),
+    ):
+        with pytest.warns(UserWarning, match="not fitted one step ahead"):
+            loop(esn(layer(1), alpha=10.0).fit(*pairs), *pairs)
+
+
+def test_an_online_rule_that_runs_away_is_reported():
+    with pytest.warns(UserWarning, match="LMS is diverging.*lower learning_rate"):
+        torch_esn.LMS(2, 1).adapt(25 * U[:100], Y[:100])

@@ -173,3 +173,10 @@ def test_folds_are_fitted_with_noise_and_scored_without():
         gap(model.readout.cross_validate(model.statistics(U, Y, folds=2), [1e-4]).errors[0, 0], errors) < 1e-6
     )
     assert gap(model.predict(U), build().fit(U, Y).predict(U)) < 1e-8
+
+
+def test_unsolved_statistics_that_a_save_leaves_out_are_reported(tmp_path):
+    model = esn()
+    model.readout.statistics = model.statistics(U, Y)
+    with pytest.warns(UserWarning, match="saved without its statistics"):
+        torch_esn.save(model, tmp_path / "model")

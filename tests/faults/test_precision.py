@@ -64,6 +64,7 @@ def test_sixteen_bits_are_reported(dtype):
         lambda: esn().fit(U, Y).to(dtype).float(),
         lambda: Ridge(2, 1).fit(U, Y).to(dtype),
         lambda: Ridge(2, 1, dtype=dtype).fit(U, Y),
+        lambda: baselines.GRU(2, 2, 1).fit(U, Y + 300, epochs=1).to(dtype),
         lambda: layer(leak_rate=1e-3, dtype=dtype),
         lambda: layer(leak_rate=1e-3).to(dtype),
     ):

@@ -237,3 +237,33 @@ def test_continuous_lists_with_weights_feedback_and_a_long_washout():
     assert gap(torch.cat(outputs), whole.predict(U, teacher=Y)) < 1e-4
     with pytest.warns(UserWarning, match="continuous=True has no effect on a batch"):
         esn().fit(np.stack(PARTS), np.stack(TARGETS), continuous=True)
+
+
+@pytest.mark.parametrize("workers", [0, 1])
+def test_names_survive_collate(workers):
+    samples = [
+        (frame(part)[SWAPPED if index % 2 else NAMES], TARGETS[index]) for index, part in enumerate(PARTS)
+    ]
+    loader, want = DataLoader(samples, collate_fn=collate, num_workers=workers), esn().fit(PARTS, TARGETS)
+    model = esn().fit(loader)
+    assert gap(model.predict(frame(U)[SWAPPED]), want.predict(U)) < 1e-4
+    assert gap(torch.cat(list(model.predict(loader))), want.predict(PARTS)) < 1e-4
+
+
+@pytest.mark.parametrize("kind", [Ridge, RLS])
+def test_a_readout_alone_goes_by_name(kind):
+    readout = kind(2, 1, alpha=1e-6)
+    for data in (frame(U), frame(U)[SWAPPED]):
+        readout.accumulate(data, U @ [2, -1])
+    assert gap(readout.solve().weight[0], [2, -1]) < 1e-4
+
+
+def test_more_disorder_that_is_reported():
+    data = frame(U).set_index(pd.date_range("2024", periods=600).date)[::-1]
+    for entry in (esn().fit, ESNRegressor(10, input_scaling=0.3).fit):
+        with pytest.warns(UserWarning, match="not in rising order"):
+            entry(data, Y[:, 0])
+    with pytest.warns(UserWarning, match="must have the columns"):
+        metrics.mse(frame(U), frame(U, ["heat", "Load"]))
+    with pytest.warns(UserWarning, match="batches single rows"):
+        esn().fit(DataLoader(TensorDataset(torch.tensor(U), torch.tensor(Y)), 8))

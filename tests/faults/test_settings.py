@@ -211,3 +211,21 @@ def test_a_fits_noise_and_reports_reach_a_reservoir_inside_a_layer_of_the_users(
     with pytest.warns(UserWarning, match="saturated"):
         esn(Stack(nn.Identity(), layer())).fit(1e3 * U, Y)
     assert np.isfinite(gap(noisy.predict(U), Y))
+
+
+@pytest.mark.parametrize(("name", "value"), [("spectral_radius", 0.5), ("activation", "sigmoid")])
+def test_a_setting_that_outdates_a_fit_is_reported_until_the_next(name, value):
+    model, classifier = esn().fit(U, Y), SequenceClassifier(layer(), 2).fit([U, -U], [0, 1])
+    for each in (model, classifier):
+        setattr(each.reservoir, name, value)
+    for use in (lambda: model.predict(U), lambda: model.accumulate(U, Y), lambda: classifier.predict(U)):
+        with pytest.warns(UserWarning, match=f"{name} was changed after"):
+            use()
+    assert torch.equal(model.fit(U, Y).predict(U), esn(layer(**{name: value})).fit(U, Y).predict(U))
+
+
+def test_what_an_attribute_or_an_ensemble_would_drop_is_reported():
+    with pytest.warns(UserWarning, match=r"washout has no effect.*pass it to fit"):
+        esn().washout = 50
+    with pytest.warns(UserWarning, match="only its members' weights"):
+        torch_esn.Ensemble(layer(kind=Doubled))

@@ -12,7 +12,7 @@ from torch_esn import _checks
 from torch_esn._component import placement
 from torch_esn.analysis import probe
 from torch_esn.data.arrays import Data
-from torch_esn.models import ESN, DivergenceError
+from torch_esn.models import ESN, DivergenceError, plausibility
 from torch_esn.reservoirs import Layer
 
 # Takes states (batch, size) from one step to a later one.
@@ -135,6 +135,7 @@ def _closed_loop(model: Any, input: Tensor, target: Tensor | None) -> tuple[Adva
         )
     esn = probe.quiet_twin(model, precise=True)
     device, size, looped = placement(esn)[0], esn.state_size, esn._looped_channels(None)
+    plausibility.check_loop(esn._experience, looped)
 
     def after(known: Tensor, states: Tensor) -> Tensor:
         """Without feedback, the next input is part of the system's state."""

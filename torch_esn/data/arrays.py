@@ -17,7 +17,7 @@ Data = Any
 
 
 class NamedArray(np.ndarray):
-    """A (time, channels) array that knows the names of its columns. Only a slice of its rows keeps them."""
+    """A (..., time, channels) array that knows its columns' names. Only a slice of its rows keeps them."""
 
     names: Names | None = None
 
@@ -95,7 +95,7 @@ def as_columns(
 ) -> tuple[Array, Names | None]:
     """`as_array`, with named columns in the order of `wanted`; and the names that then hold.
 
-    Columns of other names are read by their places, which is reported if `strict`.
+    Columns of other names are read by their places, which is reported if `strict` or a known name has moved.
     """
     found = column_names(data)
     if found is None or wanted is None or found == wanted:
@@ -103,12 +103,13 @@ def as_columns(
     meant = strict and not (are_places(found) or are_places(wanted))
     if set(wanted) == set(found) or (meant and set(wanted) < set(found)):
         places = [found.index(column) for column in wanted]
-        picked = _from_table(name, data, places) if is_frame(data) else as_array(name, data)[:, places]
+        picked = _from_table(name, data, places) if is_frame(data) else as_array(name, data)[..., places]
         return picked, wanted
     problem = f"{name} must have the columns {list(wanted)}, got {list(found)}"
-    if meant and (len(found) != len(wanted) or any(wanted[i] != n in wanted for i, n in enumerate(found))):
+    misplaced = len(found) != len(wanted) or any(wanted[i] != n in wanted for i, n in enumerate(found))
+    if meant and misplaced:
         raise ValueError(problem)
-    if meant and len(found) > 1:
+    if (meant and len(found) > 1) or (misplaced and len(found) == len(wanted)):
         warn(f"{problem}, which are read in that order. Rename them, or pass an array")
     return as_array(name, data), wanted
 
@@ -116,8 +117,8 @@ def as_columns(
 def warn_if_unsorted(name: str, data: Data) -> None:
     """Rows are steps in the order given, whatever the dates of a pandas index say."""
     index = data.index if _is_pandas(data) else None
-    dated = index is not None and (index.dtype.kind in "mM" or hasattr(index, "to_timestamp"))
-    if dated and not index.is_monotonic_increasing:  # type: ignore[union-attr]
+    dates = ("date", "datetime", "datetime64", "period", "timedelta64")
+    if index is not None and index.inferred_type in dates and not index.is_monotonic_increasing:
         warn(
             f"the dates of {name} are not in rising order, and its rows are read as they stand. Call "
             "sort_index(), or pass each series as an item of a list"

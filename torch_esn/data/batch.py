@@ -35,7 +35,11 @@ class Plan(NamedTuple):
             return cls(device, dtype, _checks.integer("chunk_size", chunk_size), **rest)
         # Under 32 MB of float32, malloc reuses a chunk's pages; over 2048 rows, the Gram update is at speed.
         rows = min(2**16, max(6 * 2**20 // width, min(2048, 2**26 // width), 1))
-        return cls(device, dtype, rows if device.type == "cpu" else 4 * rows, **rest)
+        if (
+            device.type != "cpu"
+        ):  # Up to 512 MB, so that a full batch still has steps enough to split in time.
+            rows = max(4 * rows, min(16 * rows, 2**27 // width))
+        return cls(device, dtype, rows, **rest)
 
     def reading(self, sequences: Sequences) -> torch.dtype:
         """The dtype in which a signal reaches the model with all its digits."""

@@ -1,5 +1,6 @@
 """What the items of a loader mean."""
 
+import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from torch.nn.utils.rnn import PackedSequence
 from torch.utils.data import DataLoader, Dataset, RandomSampler, default_collate, default_convert
 
 from torch_esn._warning import blaming, warn
-from torch_esn.data.arrays import Data, has_axes
+from torch_esn.data.arrays import Data, Names, has_axes, named
 from torch_esn.data.batch import Batch
 from torch_esn.data.prefetching import innermost, iterate
 from torch_esn.data.reader import Reader
@@ -24,6 +25,12 @@ class Item(NamedTuple):
     target: Data = None
     lengths: Data = None
     sample_weight: Data = None
+
+
+class Collated(tuple):
+    """What `collate` gives: the fields of an `Item` as tensors, with the names that their columns had."""
+
+    names: tuple[Names | None, ...] = ()
 
 
 def is_loader(data: Data) -> bool:
@@ -72,6 +79,8 @@ class Items:
     def _item(self, given: Any) -> Item:
         if not isinstance(given, tuple | list) or isinstance(given, PackedSequence):
             fields: Sequence[Data] = (given,)
+        elif isinstance(given, Collated):
+            fields = [named(f.numpy(), n) if n else f for f, n in itertools.zip_longest(given, given.names)]
         elif given and (isinstance(given, list) or self._collate is tuple) and self._holds_samples(given):
             input, target, weight = (*map(list, zip(*map(_as_sample, given), strict=True)), None, None)[:3]
             fields = (input, target, None, weight)
@@ -132,10 +141,11 @@ class Items:
                 "the DataLoader puts the sequences first, but this model has batch_first=False and reads "
                 "that axis as time. Use collate_fn=functools.partial(torch_esn.collate, batch_first=False)"
             )
-        elif self._collate is default_collate and axes < 3 and self._shuffles:
+        elif self._collate is default_collate and axes < 3 and (self._shuffles or not self.continuous):
             warn(
-                "the DataLoader shuffles single rows, which the model reads as successive steps in time. Let "
-                "each sample be a sequence (time, features), or use shuffle=False and continuous=True"
+                f"the DataLoader {'shuffles' if self._shuffles else 'batches'} single rows, and the model "
+                "reads each batch as a stretch of time. Let each sample be a sequence (time, features), or "
+                "use shuffle=False and continuous=True"
             )
 
     def _warn_of_lengths(self, item: Item, inputs: Sequences) -> None:

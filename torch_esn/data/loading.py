@@ -12,8 +12,8 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset
 
 from torch_esn import _checks
 from torch_esn._warning import warn
-from torch_esn.data.arrays import as_array, has_axes
-from torch_esn.data.items import varies
+from torch_esn.data.arrays import Names, as_array, has_axes
+from torch_esn.data.items import Collated, varies
 from torch_esn.data.reader import require_same_lengths
 from torch_esn.data.sequences import Sequences
 
@@ -38,6 +38,7 @@ def collate(samples: Sequence[Any], *, batch_first: bool = True) -> tuple[Any, .
             f"samples must all be input, (input, target) or (input, target, sample_weight), got sizes {sizes}"
         )
     fields: dict[str, Tensor] = {}
+    names: dict[str, Names | None] = {}
     first: Sequences | None = None
     for name, column in zip(_FIELDS, zip(*rows, strict=True), strict=False):
         if all(value is None for value in column):
@@ -50,12 +51,15 @@ def collate(samples: Sequence[Any], *, batch_first: bool = True) -> tuple[Any, .
         sequences = Sequences.of_list(name, column, strict=name != "sample_weight")
         first = sequences if first is None else first
         require_same_lengths(sequences, first)
+        names[name] = sequences.names
         padded = sequences.read(slice(None), 0, sequences.steps, sequences.dtype)
         fields[name] = padded if batch_first else padded.transpose(0, 1)
     if first is None:
         raise ValueError("samples must hold sequences, got only None")
     item = fields.get("input"), fields.get("target"), torch.from_numpy(first.lengths)
-    return (*item, fields["sample_weight"]) if "sample_weight" in fields else item
+    collated = Collated((*item, fields["sample_weight"]) if "sample_weight" in fields else item)
+    collated.names = names.get("input"), names.get("target")
+    return collated
 
 
 def _warn_if_lengths(weights: Tensor, inputs: Sequences) -> None:

@@ -59,7 +59,7 @@ class Sequences:
             return cls(name, _with_channels(array)[None], np.array([len(array)]), "single", found)
         array = array if batch_first else array.swapaxes(0, 1)
         lengths = np.full(len(array), array.shape[1])
-        return cls(name, array, lengths, "batch_first" if batch_first else "time_first", names)
+        return cls(name, array, lengths, "batch_first" if batch_first else "time_first", found)
 
     @classmethod
     def of_list(cls, name: str, data: Data, names: Names | None = None, strict: bool = True) -> Self:

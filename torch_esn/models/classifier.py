@@ -206,6 +206,7 @@ class SequenceClassifier(Component):
         """Class scores `(batch, num_classes)`, without gradients. A loader's items are joined in order."""
         if not self.readout.fitted:
             raise NotFittedError("this SequenceClassifier is not fitted: call fit() first")
+        plausibility.check_settings(self)
         plan, reader = self._plan(chunk_size), self._reader(self._experience)
         if not is_loader(sequences):
             return self._scores(reader.inputs(sequences, lengths), plan)

@@ -85,6 +85,7 @@ class ESN(Model):
 
     _fixed = ("output_size", "include_input", "include_output", "squares")
     _adopted = ("output_activation", "teacher_noise", "seed", "_experience")
+    _reshaping = ("output_activation",)
     _rules: ClassVar[Rules] = Model._rules | {
         "output_activation": _checks.one_of(OUTPUT_ACTIVATIONS),
         "teacher_noise": _checks.not_negative,
@@ -237,6 +238,7 @@ class ESN(Model):
             self.readout.reset(keep_weights=True)
         else:
             self.readout.reset()
+        plausibility.forget_changes(self)
         self._experience = replace(self._experience, leads=None, run=TrainingRun(), largest_state=None)
 
     def calibrate(
@@ -451,12 +453,15 @@ class ESN(Model):
         plan, seen = self._plan(chunk_size), self._experience.copy()
         seen.input_names, seen.target_names = reader.input_names, reader.target_names
         state = self._given_state(state, None if batch.input.layout == "single" else len(batch.input), plan)
+        plausibility.check_settings(self)
         this_pass = fitting.Pass(self, plan, seen)
         with fitting.transaction(self, fresh=False), evaluating(self.reservoir):
             if self.standardizer.enabled and self.standardizer.calibration == "none":
                 calibration.calibrate(self, [(None, batch)], plan, partial=True)
             yield this_pass, Sweep(batch, plan, state, keep_state=True, watch=this_pass.watch)
             this_pass.watch.read()
+        if self._experience.inputs is None:
+            plausibility.forget_changes(self)
         self._experience = seen
 
     def _plan(self, chunk_size: int | None = None) -> Plan:

@@ -14,6 +14,7 @@ from torch_esn.data.batch import Batch, Chunk, Plan, Sweep
 from torch_esn.data.digest import Digest
 from torch_esn.data.source import Batches, Source
 from torch_esn.data.transfer import ValueWatch
+from torch_esn.models import plausibility
 from torch_esn.models.calibration import calibrate
 from torch_esn.models.checkpoint import NoCheckpoint
 from torch_esn.models.experience import Experience
@@ -160,6 +161,8 @@ def transaction(model: ReservoirLearner, *, fresh: bool) -> Iterator[None]:
     try:
         with undone_on_error(model.standardizer, alone=model), model.readout.transaction(fresh=fresh):
             yield
+        if fresh:
+            plausibility.forget_changes(model)
     except NonFiniteError as error:
         raise DivergenceError(
             "the reservoir's states left the finite range: lower spectral_radius or input_scaling, or use a "

@@ -29,6 +29,8 @@ class Learner(Protocol):
 
     def children(self) -> Iterator[nn.Module]: ...
 
+    def modules(self) -> Iterator[nn.Module]: ...
+
     def _reader(self, names: Experience) -> Reader:
         """A reader of this model's data, which expects the columns of `names`."""
 

@@ -316,6 +316,7 @@ class Model(Layer):
     def _require_fitted(self) -> None:
         if not self.fitted:
             raise NotFittedError(f"this {type(self).__name__} is not fitted: call fit() first")
+        plausibility.check_settings(self)
 
     def _require_feedback(self) -> None:
         if not self.feeds_back:

@@ -53,6 +53,18 @@ def check_fit(model: "Learner") -> None:
             )
 
 
+def check_settings(model: "Learner") -> None:
+    """A readout suits the features that it has learned from, and no others."""
+    changed = [name for part in model.modules() if (name := vars(part).get("_reshaped"))]
+    if changed and model._experience.inputs is not None:
+        warn(f"{changed[0]} was changed after the model had learned, so its readout is outdated: fit again")
+
+
+def forget_changes(model: "Learner") -> None:
+    for part in model.modules():
+        vars(part).pop("_reshaped", None)
+
+
 def check_narrowing(seen: Experience, weight: Tensor) -> None:
     """Judge a readout's weights that were just cast to float32. Features are taken to be of size 0.1."""
     low, high = _on_host(seen.targets)
@@ -76,7 +88,7 @@ def check_loop(seen: Experience, looped: dict[int, int]) -> None:
             )
             return warn(
                 f"the model was not fitted one step ahead: target channel {output} was not the next step of "
-                f"input channel {looped[output]}, which it replaces in a forecast's closed loop. {remedy}"
+                f"input channel {looped[output]}, which it replaces in a closed loop. {remedy}"
             )
 
 
@@ -94,12 +106,13 @@ def check_input(model: "Learner", found: Tensor | None) -> None:
 def check_output(seen: Experience, found: Tensor | None, kind: str) -> None:
     """Judge the `extremes` of a result of one of the kinds in `_MARGINS`."""
     trained = _on_host(seen.targets)
+    settling = f"Lead into it with at least the washout's {seen.washout} known steps. " * bool(seen.washout)
     unit = 1e-3 * abs(trained).max(0) * (trained[0] == trained[1]) + 1e-6 * np.ptp(trained, axis=0).max(
         initial=0
     )
     if finding := _outside(found, trained, _MARGINS[kind], unit):
         warn(
-            f"the closed loop may be unstable: output {finding}. {STEADYING}"
+            f"the closed loop may be unstable: output {finding}. {settling}{STEADYING}"
             if kind != "open loop"
             else f"output {finding}. Unless the input explains that, the states may be exploding or the "
             "readout extrapolating: lower spectral_radius, or fit with a larger alpha or a longer washout"
@@ -116,9 +129,10 @@ def _outside(found: Tensor | None, trained: np.ndarray, margin: float, unit: np.
         (room > 0) & (low <= high) & ((reached[0] < low - room) | (reached[1] > high + room))
     ):
         value = reached[int(reached[1, channel] > high[channel] + room[channel]), channel]
+        shown = ".4g" if f"{low[channel]:.4g}" != f"{high[channel]:.4g}" else ".10g"
         return (
-            f"channel {channel} reaches {value:.4g}, far outside its range in training, "
-            f"{low[channel]:.4g} to {high[channel]:.4g}"
+            f"channel {channel} reaches {value:{shown}}, far outside its range in training, "
+            f"{low[channel]:{shown}} to {high[channel]:{shown}}"
         )
     return None
 

@@ -8,7 +8,7 @@ from torch_esn import _checks
 from torch_esn._component import placement
 from torch_esn.data.arrays import Data
 from torch_esn.data.sequences import Sequences
-from torch_esn.models import held_out
+from torch_esn.models import held_out, plausibility
 from torch_esn.models.esn import ESN
 from torch_esn.readouts import GramAccumulator
 from torch_esn.reservoirs import Reservoir
@@ -39,7 +39,7 @@ def refit_on_own_output(
         lengths: As for `fit`.
     """
     model._require_fitted()
-    model._looped_channels(None)
+    plausibility.check_loop(model._experience, model._looped_channels(None))
     blend = _checks.number("blend", blend, 0, 1, above=True)
     seen = model._experience
     batch = model._reader(seen).pairs(input, target, lengths, washout=washout).require_rows()

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_esn import _checks
 from torch_esn._component import Component, Rules, Settings
 from torch_esn._rollback import overwrite
+from torch_esn._warning import warn
 
 # A mean of more deviations than this would cost a float32 signal over a third of its digits.
 _LARGE_OFFSET = 300
@@ -89,6 +90,10 @@ class Standardizer(Component):
         super()._apply(fn, recurse)
         if mean is not None and self.mean.dtype != before:
             self.set_scaling(mean, self.scale.cpu().double(), self.calibration)
+        dtype = self.mean.dtype
+        narrowed = dtype != before and dtype.itemsize == 2 and not self.mean.is_meta
+        if narrowed and (self.mean.abs() * torch.finfo(dtype).eps > 0.1 * self.scale).any():
+            warn(f"a signal loses precision in {dtype}: it varies too little about its offset. Use float32")
         return self
 
     def _prepare_load(self, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:

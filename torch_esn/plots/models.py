@@ -8,6 +8,7 @@ import torch
 from torch_esn import _checks
 from torch_esn.analysis import Memory, Tuning, memory_capacity, probe, search
 from torch_esn.analysis.spectral import step_matrix
+from torch_esn.data.arrays import Names, are_places, as_numpy, column_names
 from torch_esn.data.sequences import Sequences
 from torch_esn.models import ESN, NotFittedError, SequenceClassifier
 from torch_esn.plots.canvas import GREY, axes, legend
@@ -66,14 +67,15 @@ def forecast(
         prediction: `(time,)` or `(time, channels)`.
         truth: What happened, from the same first step; it may be shorter or longer.
         history: The steps before, which end at step 0.
-        channel: The channel to draw. A pandas column lends its name to the axis.
+        channel: The channel to draw. A frame's column lends its name to the axis.
         ax: The axes to draw on.
     """
+    names = column_names(prediction) or column_names(truth) or column_names(history)
     predicted = _series("prediction", prediction)
     channels = predicted.shape[1]
     channel = _channel("channel", channel, channels)
     past, true = (
-        None if data is None else _series(name, data, channels)[:, channel]
+        None if data is None else _series(name, data, channels, names)[:, channel]
         for name, data in {"history": history, "truth": truth}.items()
     )
     ax = axes(ax)
@@ -84,7 +86,7 @@ def forecast(
         ax.plot(np.arange(1, len(true) + 1), true, color=GREY, linewidth=1.2, label="truth")
     marker = "o" if len(predicted) == 1 else None
     ax.plot(np.arange(1, len(predicted) + 1), predicted[:, channel], "C1--", marker=marker, label="forecast")
-    ax.set(xlabel="step", ylabel=_channel_name(channel, channels, truth, history))
+    ax.set(xlabel="step", ylabel=_channel_name(channel, channels, names))
     legend(ax)
     return ax
 
@@ -106,15 +108,16 @@ def attractor(
         delay: For one channel, the steps between the axes; by default, where its autocorrelation ends.
         ax: The axes to draw on; for three channels, with `projection="3d"`.
     """
+    names = column_names(series) or column_names(truth)
     rows = _series("series", series)
-    curves = {} if truth is None else {"truth": _series("truth", truth, rows.shape[1])}
+    curves = {} if truth is None else {"truth": _series("truth", truth, rows.shape[1], names)}
     curves["model"] = rows
     solid = getattr(ax, "name", None) == "3d"
     wanted = range(min(rows.shape[1], 3 if ax is None or solid else 2)) if channels is None else channels
     picked = [_channel("channels", channel, rows.shape[1]) for channel in np.atleast_1d(wanted).tolist()]
     if len(picked) not in ((1, 2, 3) if ax is None else (3,) if solid else (1, 2)):
         raise ValueError(f"channels must be one or two, or three on axes with projection='3d', got {picked}")
-    labels = [_channel_name(channel, rows.shape[1], truth, series) for channel in picked]
+    labels = [_channel_name(channel, rows.shape[1], names) for channel in picked]
     curves = {name: curve[:, picked] for name, curve in curves.items()}
     if len(picked) == 1:
         shortest = min(map(len, curves.values()))
@@ -253,14 +256,13 @@ def tuning_landscape(
     return ax
 
 
-def _series(name: str, data: Any, channels: int | None = None) -> np.ndarray:
+def _series(name: str, data: Any, channels: int | None = None, names: Names | None = None) -> np.ndarray:
     """One sequence as (time, channels)."""
-    sequences = Sequences.of(name, data)
+    sequences = Sequences.of(name, data, names=names, strict=False)
     if len(sequences) != 1:
         raise ValueError(f"{name} must be one sequence, got {len(sequences)}: pick one, as in {name}[0]")
     sequences.require_channels(channels or max(1, sequences.channels))
-    rows = sequences.items[0]
-    return rows.cpu().double().numpy() if isinstance(rows, torch.Tensor) else rows.astype(np.float64)
+    return as_numpy(name, sequences.items[0])
 
 
 def _channel(name: str, channel: int, channels: int) -> int:
@@ -269,12 +271,9 @@ def _channel(name: str, channel: int, channels: int) -> int:
     )
 
 
-def _channel_name(channel: int, channels: int, *sources: Any) -> str:
-    for source in sources:
-        if hasattr(source, "iloc"):
-            name = source.name if source.ndim == 1 else source.columns[channel]
-            if isinstance(name, str):
-                return name
+def _channel_name(channel: int, channels: int, names: Names | None) -> str:
+    if names and not are_places(names):
+        return names[channel]
     return "value" if channels == 1 else f"channel {channel}"
 
 

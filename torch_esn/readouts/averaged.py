@@ -74,6 +74,12 @@ class AveragedRidge(PenalisedReadout):
         self._options = self._options | {name: getattr(self, name)}
 
     @property
+    def alpha_(self) -> Any:
+        """The alpha of the latest solve: one, if the members agree on it, or else a list of theirs."""
+        alphas = [member.alpha_ for member in self.members]
+        return alphas[0] if all(alpha == alphas[0] for alpha in alphas) else alphas
+
+    @property
     def _unregistered(self) -> tuple[Ridge, ...]:
         return self.members
 
@@ -116,6 +122,7 @@ class AveragedRidge(PenalisedReadout):
 
     def accumulate(self, x: Data, y: Data, sample_weight: Data = None) -> None:
         """Take rows; see `Accumulator.update`."""
+        x, y = self._by_name(x, y)
         x, y, weight = as_rows(x, y, sample_weight, self.in_features, self.out_features, self.weight.device)
         for group, member in zip(self.groups, self.members, strict=True):
             member.accumulate(x[:, _columns(group, x.device)], y, weight)

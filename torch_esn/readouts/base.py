@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_esn._component import Component
 from torch_esn._rollback import undone_on_error
 from torch_esn._warning import warn
-from torch_esn.data.arrays import Data
+from torch_esn.data.arrays import Data, Names, as_columns
 
 
 class Readout(Component):
@@ -22,6 +22,7 @@ class Readout(Component):
 
     in_features: int
     out_features: int
+    _names: tuple[Names | None, Names | None] = (None, None)
     _by_hand = False  # whether rows were added outside a fit, so that more may follow
     _rows_lost = False  # whether it was loaded without the rows that it had learned from
 
@@ -68,6 +69,7 @@ class Readout(Component):
         with undone_on_error(self):
             if fresh:
                 self.reset()
+                self._names = (None, None)
             self._reserve()
             yield
         if fresh:
@@ -75,6 +77,14 @@ class Readout(Component):
 
     def _reserve(self) -> None:
         """Raise before any data is read if there is no memory to learn in."""
+
+    def _by_name(self, x: Data, y: Data) -> tuple[Data, Data]:
+        """Frames with their columns in the order of the first that this readout learned from."""
+        if isinstance(x, Tensor) and isinstance(y, Tensor):
+            return x, y
+        (x, inputs), (y, outputs) = as_columns("x", x, self._names[0]), as_columns("y", y, self._names[1])
+        self._names = inputs, outputs
+        return x, y
 
     def _note_rows(self) -> None:
         """Call this as rows come, in a readout that keeps them or their statistics."""

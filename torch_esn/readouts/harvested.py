@@ -145,6 +145,7 @@ class Harvested(Readout):
     @learning()
     def accumulate(self, x: Data, y: Data, sample_weight: Data = None) -> None:
         """Keep a copy of the rows, in host memory."""
+        x, y = self._by_name(x, y)
         x, y, weight = as_rows(x, y, sample_weight, self.in_features, self.out_features, torch.device("cpu"))
         weight = y.new_ones(y.shape, dtype=torch.float64) if weight is None else weight.expand_as(y)
         kept = weight.any(1)

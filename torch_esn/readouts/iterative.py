@@ -118,6 +118,7 @@ class IterativeRidge(OfflineReadout):
     @learning()
     def accumulate(self, x: Data, y: Data, sample_weight: Data = None) -> None:
         """Take rows of the present pass; see `Accumulator.update`."""
+        x, y = self._by_name(x, y)
         x, y, weight = as_rows(x, y, sample_weight, self.in_features, self.out_features, self.weight.device)
         state = {
             name: tensor.clone() if name in _SUMS else tensor for name, tensor in self._current().items()

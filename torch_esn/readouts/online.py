@@ -9,12 +9,14 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from torch_esn._warning import warn
 from torch_esn.data.arrays import Data
 from torch_esn.readouts.linear import LinearReadout
 from torch_esn.readouts.rows import NonFiniteError, as_rows, as_tensor, check_values, float64_device, learning
 from torch_esn_kernels import blas
 
 _SOUND, _BAD_ROWS, _DIVERGED = range(3)
+_ROWS_TO_JUDGE = 16
 
 
 class OnlineReadout(LinearReadout):
@@ -55,6 +57,7 @@ class OnlineReadout(LinearReadout):
             sample_weight: (...) or (..., out_features). A weight of 0 hides its target, even a NaN.
         """
         with learning():
+            x, y = self._by_name(x, y)
             x = as_tensor("x", x)
             rows, y, weight = as_rows(
                 x, y, sample_weight, self.in_features, self.out_features, self.weight.device
@@ -66,10 +69,18 @@ class OnlineReadout(LinearReadout):
             predictions = self._learn(state, rows.double(), y.double(), weight)
             rounded = state["exact_map"].to(self.weight.dtype)
             self._check_step(rows, y, weight, rounded)
+            if blas.serves(rows) and len(rows) >= _ROWS_TO_JUDGE:
+                self._warn_if_diverging(predictions, y)
             self._buffers.update(state)
             self._write(rounded[:, :-1], rounded[:, -1])
             vars(self)["_learned"] = True
             return predictions.to(self.weight).reshape(shape)
+
+    def _warn_if_diverging(self, predictions: Tensor, y: Tensor) -> None:
+        latest, usual = predictions[-1].abs().max(), max(y.abs().max(), predictions[0].abs().max())
+        if latest > 1e4 * usual > 0:
+            kind = type(self).__name__
+            warn(f"{kind} is diverging, and predicts {latest:.1e}: {self._divergence_remedy}")
 
     def _check_step(self, x: Tensor, y: Tensor, weight: Tensor | None, learned: Tensor) -> None:
         if blas.serves(x):  # Its rows were checked as they came.

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_esn import _checks
 from torch_esn._component import Rules, Settings
 from torch_esn._rollback import undone_on_error
+from torch_esn._warning import warn
 from torch_esn.data.arrays import Data
 from torch_esn.readouts.accumulators import Accumulator, GramAccumulator, QRAccumulator, RowAccumulator
 from torch_esn.readouts.products import HasProducts, checked_products
@@ -163,8 +164,13 @@ class Ridge(HasProducts, PenalisedReadout):
 
     def accumulate(self, x: Data, y: Data, sample_weight: Data = None) -> None:
         """Take rows; see `Accumulator.update`."""
-        self._statistics.update(x, y, sample_weight)
+        self._statistics.update(*self._by_name(x, y), sample_weight)
         self._note_rows()
+
+    def get_extra_state(self) -> Tensor:
+        if not (self._learned or self._by_hand or self.keep_statistics or self._statistics.empty):
+            warn("this Ridge is saved without its statistics, which are unsolved: set keep_statistics = True")
+        return super().get_extra_state()
 
     def _reserve(self) -> None:
         if self._statistics.empty:

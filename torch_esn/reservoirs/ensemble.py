@@ -8,6 +8,7 @@ from scipy import sparse
 from torch import Tensor
 
 from torch_esn import _checks
+from torch_esn._component import may_fuse
 from torch_esn._rollback import overwrite
 from torch_esn._warning import warn
 from torch_esn.reservoirs.layer import Members
@@ -52,6 +53,8 @@ class Ensemble(Reservoir):
             raise TypeError(
                 f"members must be one or more Reservoir layers, got {[type(m).__name__ for m in members]}"
             )
+        if not all(map(may_fuse, members)):
+            warn("an Ensemble takes only its members' weights: their hooks and overrides have no effect")
         first = members[0]
         for member in members:
             for name in _SHARED:

@@ -31,7 +31,7 @@ class ES2N(Cell):
 
     rotation: Tensor
 
-    _adopted = ("proximity",)
+    _adopted = _reshaping = ("proximity",)
     _rules: ClassVar[Rules] = Cell._rules | {"proximity": _checks.share}
 
     def __init__(self, input_size: int, hidden_size: int, *, proximity: float = 0.05, **options: Any) -> None:

@@ -36,7 +36,7 @@ class Liquid(Cell):
         **options: Those of `Reservoir`, for the synapses: `spectral_radius`, `input_scaling`, `seed`, ...
     """
 
-    _adopted = ("membrane_time", "trace_time")
+    _adopted = _reshaping = ("membrane_time", "trace_time")
     _rules: ClassVar[Rules] = Cell._rules | dict.fromkeys(_adopted, _checks.positive)
 
     def __init__(

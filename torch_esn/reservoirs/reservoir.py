@@ -86,7 +86,7 @@ class Reservoir(Layer):
 
     _fixed: tuple[str, ...] = ("input_size", "hidden_size", "feedback_size", "batch_first")
     _adopted: tuple[str, ...] = ("activation", "noise", "noise_position", "seed", "_unit_radius")
-    _used_up = ("seed",)
+    _used_up, _reshaping = ("seed",), ("activation",)
     _rules: ClassVar[Rules] = Layer._rules | {
         "activation": lambda name, f: f if callable(f) else _checks.choice(name, f, kernels.ACTIVATIONS),
         "noise": _checks.not_negative,
@@ -295,6 +295,7 @@ class Reservoir(Layer):
         """Give one setting of the recurrence another value, unless that is None."""
         if value is None or "_noise" not in vars(self).get("_modules", ()):
             return
+        self._reshaped = name
         if name == "spectral_radius":
             radius = 1.0 if self._unit_radius else scalable_radius(self._unscaled_matrix())
             return overwrite(
