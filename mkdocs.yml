@@ -26,6 +26,7 @@ plugins:
 nav:
   - index.md
   - command-line.md
+  - simulation.md
   - guide.md
   - feedback.md
   - layers.md

@@ -2,5 +2,6 @@
 
 from torch_esn.auto.backtests import Backtest
 from torch_esn.auto.forecaster import Forecaster
+from torch_esn.auto.simulator import Simulator
 
-__all__ = ["Backtest", "Forecaster"]
+__all__ = ["Backtest", "Forecaster", "Simulator"]

@@ -1,0 +1,1 @@
+"""Identifying and forecasting dynamical systems, beside the published results."""

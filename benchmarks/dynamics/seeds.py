@@ -1,0 +1,16 @@
+"""The seeds of every row, and a cell that sums them up."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+SEEDS = range(3)
+
+
+def summary(figures: Sequence[float]) -> str:
+    """The median over the seeds, and the range."""
+    median, low, high = (
+        np.format_float_positional(figure, 3, fractional=False, trim="-")
+        for figure in (np.median(figures), min(figures), max(figures))
+    )
+    return f"**{median}** ({low} to {high})"
