@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_esn_kernels import reference, self_check, sliced
+from torch_esn_kernels import pooling, reference, self_check, sliced
 from torch_esn_kernels.operands import Loop, Network
 from torch_esn_kernels.router import Router
 from torch_esn_kernels.shapes import Shape
@@ -58,6 +58,18 @@ def select_sliced(backend: str, device: torch.device) -> Callable[..., None]:
     """Triton's `sliced_update` where it should and can serve, else the reference."""
     module = select_gram(backend, device) and _usable(backend, "triton", device, ("sliced_update",))
     return (module or sliced).sliced_update
+
+
+def select_pooling(
+    backend: str, function: str, device: torch.device, dtype: torch.dtype
+) -> Callable[..., tuple[Tensor, Tensor]]:
+    """A function of `pooling`, from the back end that should and can serve it. CUDA leaves it to Triton."""
+    _check_name(backend)
+    wanted = device.type if backend == "auto" else backend
+    name = {"cpu": "cpu", "cuda": "triton", "triton": "triton"}.get(wanted)
+    module = name and _usable(backend, name, device, (function,) if name == "triton" else (), dtype)
+    _latest.name = name if module else "reference"
+    return getattr(module or pooling, function)
 
 
 def select_host_gram(backend: str) -> HostGram | None:

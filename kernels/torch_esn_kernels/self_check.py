@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_esn_kernels import reference, sliced
+from torch_esn_kernels import pooling, reference, sliced
 from torch_esn_kernels.operands import Loop, Network, Trajectory
-from torch_esn_kernels.shapes import WIDE_LANES, Shape
+from torch_esn_kernels.shapes import SHAPES, WIDE_LANES, Shape
 
 TOLERANCES = {torch.float32: 5e-6, torch.float64: 1e-12}
 RECURRENT = ("recurrence", "adjoint", "weight_gradient", "generate")
+POOLED = ("pooled_sums", "pooled_bank")
 GRAM = ("gram_update", "sliced_update")
 
 
@@ -43,6 +44,7 @@ class Example(NamedTuple):
             "adjoint": (self.network, self.drive, self.state, self.jitter, self.lengths, True),
             "weight_gradient": (self.network, self.drive, self.jitter, self.state),
             "generate": (self.network, self.loop, self.input, self.state, self.output),
+            "pooled_sums": (self.network, self.input, self.state, self.lengths, self.jitter[..., :2].mT),
         }[function]
 
 
@@ -86,6 +88,24 @@ def example(
     )
 
 
+def bank_example(count: int, batch: int, steps: int, channels: int = 3, reads: int = 2) -> tuple:
+    """Operands of `pooled_bank`, for so many members with every kind of timing."""
+    operands = example([2] * (16 * count), batch, steps, max(channels, reads))
+    index = torch.arange(count, device="cpu")
+    network, dilations = operands.network, 1 + index**3 % 41
+    members = pooling.Members(
+        sources=network.columns.view(count, 16, 2) % 16,
+        weight=network.values.view(count, 16, 2),
+        input_weight=network.input_weight[:, :reads].reshape(count, 16, reads),
+        bias=network.bias.view(count, 16),
+        channels=((index[:, None] + torch.arange(reads, device="cpu")) % channels).int(),
+        timing=torch.stack([dilations, index % 2, index // 2 % 2 * dilations, index % 3 % 2], 1).int(),
+        max_dilation=41,
+    )
+    probes = (operands.state[:, :count].abs() * (steps + 2)).long() - 1
+    return members, operands.input[..., :channels], operands.lengths, network.retain - 0.3, probes
+
+
 def moved(operand: Any, device: torch.device | str, dtype: torch.dtype) -> Any:
     """A tensor, or nested tuples of them, on `device` and with `dtype` for floating point."""
     if isinstance(operand, Tensor):
@@ -124,6 +144,8 @@ def error(
     """How far one function of a back end is from the reference: in `shape`, or in the worst of its shapes."""
     if function in GRAM:
         return _gram_error(getattr(module, function), device, dtype, slices=function == "sliced_update")
+    if function in POOLED:
+        return _pooled_error(getattr(module, function), function, device, dtype)
     if shape is None and (every_shape := getattr(module, "SHAPES_OF", {}).get(function)):
         return max(error(module, function, device, dtype, shape) for shape in every_shape)
     arguments = problem(device, WIDE_LANES if shape is None else shape.lanes).arguments(function)
@@ -167,6 +189,17 @@ def _in_reverse(
     starts = input.shape[1] * torch.arange(len(input), device=input.device).flip(0)
     run = recurrence(network, input, state.flip(0), lengths.flip(0), *rest, starts=starts)
     return run._replace(final=run.final.flip(0))
+
+
+def _pooled_error(kernel: Callable, function: str, device: torch.device, dtype: torch.dtype) -> float:
+    if function == "pooled_bank":  # No state of this example is within rounding of its threshold.
+        arguments, options = bank_example(4, 9, 11 if device.type == "cuda" else 3), [{}]
+    else:
+        arguments = problem(device, WIDE_LANES if device.type == "cuda" else 1).arguments(function)
+        shaped = kernel.__module__.startswith("torch_esn_kernels.triton")
+        options = [{"shape": shape} for shape in SHAPES.values()] if shaped else [{}]
+    expected, operands = getattr(pooling, function)(*arguments), moved(arguments, device, dtype)
+    return max(relative_error(kernel(*operands, **option), expected) for option in options)
 
 
 def _gram_error(update: Callable, device: torch.device, dtype: torch.dtype, *, slices: bool) -> float:

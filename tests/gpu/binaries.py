@@ -9,7 +9,13 @@ from pathlib import Path
 
 from torch_esn_kernels import triton
 
-TIME_LOOPS = {"_recurrence": "forward.py", "_adjoint": "backward.py", "_generate": "closed_loop.py"}
+TIME_LOOPS = {
+    "_recurrence": "forward.py",
+    "_adjoint": "backward.py",
+    "_generate": "closed_loop.py",
+    "_pooled_sums": "pooled_sums.py",
+    "_pooled_bank": "pooled_bank.py",
+}
 # The least that any of the targets offers a program.
 SHARED_BYTES = 64 * 1024
 # A third of the 17 200 that a step took when each tile summed its compressed rows across threads.
@@ -18,7 +24,7 @@ STEP_INSTRUCTIONS = 17_200 // 3
 
 def barrier_line(name):
     lines = Path(triton.__file__).with_name(name).read_text().splitlines()
-    return [name, 1 + lines.index("        tl.debug_barrier()")]
+    return [name, 1 + [line.strip() for line in lines].index("tl.debug_barrier()")]
 
 
 def assert_every_kernel_compiles(**targets):
@@ -39,6 +45,7 @@ def assert_every_kernel_compiles(**targets):
 def assert_sound(target, binaries):
     # Sizes, options and activations must not call for further binaries, which this test would not see.
     expected = {"_recurrence": 4, "_adjoint": 4, "_generate": 2, "_weight_gradient": 2, "_gram": 4}
+    expected |= {"_pooled_sums": 4, "_pooled_bank": 2}
     expected |= {"_pack": 4} if target == "sm_75" else {"_pack": 4, "_gram_sliced": 1}
     assert Counter(binary["kernel"] for binary in binaries) == expected
     if target.startswith("sm_"):

@@ -37,6 +37,11 @@ def launch_everything(gram_dtypes, has_int8_products):
                 getattr(backend, function)(*operands.arguments(function), shape=shape)
         plain = operands.network._replace(activation="relu")
         backend.recurrence(plain, operands.input, operands.state, keep="final", starts=operands.lengths)
+        for shape in shapes.SHAPES.values():
+            backend.pooled_sums(*operands.arguments("pooled_sums"), shape=shape)
+        bank = self_check.moved(self_check.bank_example(1 + units // 64, batch, batch), "meta", dtype)
+        backend.pooled_bank(*bank)
+        backend.pooled_bank(*bank[:-1])
     gram = torch.empty(1001, 1001, dtype=torch.float64, device="meta")
     for name in gram_dtypes:
         x = torch.empty(5000, 1001, dtype=getattr(torch, name), device="meta")

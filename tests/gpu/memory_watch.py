@@ -17,6 +17,7 @@ class MemoryWatch:
     def __init__(self, monkeypatch):
         builder = interpreter.InterpreterBuilder
         load, store, start = builder.create_masked_load, builder.create_masked_store, launch.launch
+        atomic = builder.create_atomic_rmw
 
         def watched_load(this, pointers, mask, other, *rest, **options):
             self._record("read", this.grid_idx, pointers, mask)
@@ -29,6 +30,11 @@ class MemoryWatch:
             self._record("written", this.grid_idx, pointers, mask)
             return store(this, pointers, value, mask, *rest, **options)
 
+        def watched_atomic(this, operation, pointers, value, mask, *rest, **options):
+            # Two between the same barriers would be safe, but would add in any order.
+            self._record("written", this.grid_idx, pointers, mask)
+            return atomic(this, operation, pointers, value, mask, *rest, **options)
+
         def watched_launch(kernel, *shape, **arguments):
             self._begin([value for value in arguments.values() if torch.is_tensor(value) and value.numel()])
             start(kernel, *shape, **arguments)
@@ -37,6 +43,7 @@ class MemoryWatch:
 
         monkeypatch.setattr(builder, "create_masked_load", watched_load)
         monkeypatch.setattr(builder, "create_masked_store", watched_store)
+        monkeypatch.setattr(builder, "create_atomic_rmw", watched_atomic)
         monkeypatch.setattr(builder, "create_barrier", lambda this: self.pass_barrier())
         monkeypatch.setattr(launch, "launch", watched_launch)
 

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch_esn_kernels import reference
 from torch_esn_kernels.cpu import memory
 from torch_esn_kernels.operands import ACTIVATIONS, Adjoint, Loop, Network, Trajectory
+from torch_esn_kernels.pooling import STATISTICS, Members
 from torch_esn_kernels.precision import compute_dtype
 
 __all__ = [
@@ -22,6 +23,8 @@ __all__ = [
     "gram",
     "instruction_set",
     "instruction_sets",
+    "pooled_bank",
+    "pooled_sums",
     "recurrence",
     "step",
     "unavailable",
@@ -137,6 +140,34 @@ def generate(
     operands = _readable(*loop[:-1], input, state, output)
     activation = _ACTIVATION_NUMBERS[loop.activation]
     _native.generate(*_describe(network), batch, steps, size, activation, *operands, *results)
+    return results
+
+
+def pooled_sums(
+    network: Network, input: Tensor, state: Tensor, lengths: Tensor | None, weights: Tensor
+) -> tuple[Tensor, Tensor]:
+    """See `pooling.pooled_sums`."""
+    batch, count, steps = weights.shape
+    sums = state.new_zeros(batch, count, network.units, dtype=torch.float64)
+    final, operands = _new(state, batch, network.units), _readable(input, state, lengths, weights)
+    _native.pooled_sums(*_describe(network), batch, steps, count, *operands, sums, final)
+    return sums.to(state.dtype), final
+
+
+def pooled_bank(
+    members: Members, input: Tensor, lengths: Tensor, thresholds: Tensor, probes: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """See `pooling.pooled_bank`."""
+    batch, units = len(input), len(thresholds)
+    results = (
+        _new(input, batch, len(STATISTICS), units),
+        input.new_zeros(0 if probes is None else batch, units),
+    )
+    sizes = *input.shape, *members.channels.shape, members.max_dilation
+    tables = [
+        None if one is None else one.contiguous() for one in (*members[:-1], lengths, thresholds, probes)
+    ]
+    _native.pooled_bank(_settings(input), *sizes, *tables, *_readable(input), *results)
     return results
 
 

@@ -11,6 +11,8 @@ from torch_esn_kernels.triton.closed_loop import generate
 from torch_esn_kernels.triton.forward import advance, recurrence
 from torch_esn_kernels.triton.gram import gram_update
 from torch_esn_kernels.triton.gram_sliced import sliced_update
+from torch_esn_kernels.triton.pooled_bank import pooled_bank
+from torch_esn_kernels.triton.pooled_sums import pooled_sums
 
 __all__ = [
     "SHAPES_OF",
@@ -19,6 +21,8 @@ __all__ = [
     "generate",
     "gram_update",
     "loops_on_device",
+    "pooled_bank",
+    "pooled_sums",
     "recurrence",
     "sliced_update",
     "takes",

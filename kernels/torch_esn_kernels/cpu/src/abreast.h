@@ -87,9 +87,9 @@ public:
 
         void end() const {}
 
-    private:
         T* state(Index step) const { return states_.data() + step % 2 * size_; }
 
+    private:
         // Where each lane's values of a step go.
         void find_targets(T** targets, const Operand& result, Index step) const {
             for (int s = 0; s < kWidth; ++s) {

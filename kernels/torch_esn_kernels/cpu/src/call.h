@@ -66,6 +66,19 @@ struct RecurrenceCall : Call {
     Operand states, final, activated;  // results
 };
 
+struct SumsCall : RecurrenceCall {
+    Index count;
+    Operand weights;
+    Operand sums;  // result, in float64, which starts at zero
+};
+
+// It has no `network`. All but the input are contiguous.
+struct BankCall : Call {
+    Index input_size, members, reads, max_dilation;
+    Operand sources, weight, input_weight, bias, channels, timing, thresholds, probes, input;
+    Operand statistics, samples;  // results; the samples start at zero
+};
+
 struct AdjointCall : Call {
     Operand grad_states, grad_final, activated;
     Operand grad_drive, grad_state, total;  // results
@@ -105,6 +118,8 @@ struct Kernels {
     void (*adjoint)(const AdjointCall&, Team&);
     void (*weight_gradient)(const WeightGradientCall&, Team&);
     void (*generate)(const GenerateCall&, Team&);
+    void (*pooled_sums)(const SumsCall&, Team&);
+    void (*pooled_bank)(const BankCall&, Team&);
     void (*gram)(const GramCall&, Team&);
     void (*scale)(void* target, const void* source, const void* factor, Index size);
 };

@@ -4,6 +4,8 @@
 
 #include "abreast.h"
 #include "gram.h"
+#include "pooled_bank.h"
+#include "pooled_sums.h"
 #include "weight_gradient.h"
 
 namespace esn {
@@ -41,7 +43,8 @@ void scale(void* target, const void* source, const void* factor, Index size) {
 }
 
 template <class T>
-constexpr Kernels kKernels{recurrence<T>, adjoint<T>, weight_gradient<T>, generate<T>, gram<T>, scale<T>};
+constexpr Kernels kKernels{recurrence<T>, adjoint<T>, weight_gradient<T>, generate<T>,
+                           pooled_sums<T>, pooled_bank<T>, gram<T>, scale<T>};
 
 }  // namespace
 }  // namespace esn

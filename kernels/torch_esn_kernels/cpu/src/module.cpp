@@ -154,6 +154,26 @@ PyObject* generate(PyObject*, PyObject* arguments) {
     return launch(settings.kernels->generate, call, settings);
 }
 
+PyObject* pooled_sums(PyObject*, PyObject* arguments) {
+    SumsCall call{};
+    ESN_PARSE("nO&O&O&O&O&O&", &call.count, ESN_OPERAND(input), ESN_OPERAND(state), ESN_OPERAND(lengths),
+              ESN_OPERAND(weights), ESN_OPERAND(sums), ESN_OPERAND(final));
+    return launch(settings.kernels->pooled_sums, call, settings);
+}
+
+PyObject* pooled_bank(PyObject*, PyObject* arguments) {
+    BankCall call{};
+    Settings settings;
+    if (!PyArg_ParseTuple(arguments, "O&nnnnnnO&O&O&O&O&O&O&O&O&O&O&O&", to_settings, &settings, &call.batch, &call.steps,
+                          &call.input_size, &call.members, &call.reads, &call.max_dilation, ESN_OPERAND(sources),
+                          ESN_OPERAND(weight), ESN_OPERAND(input_weight), ESN_OPERAND(bias), ESN_OPERAND(channels),
+                          ESN_OPERAND(timing), ESN_OPERAND(lengths), ESN_OPERAND(thresholds), ESN_OPERAND(probes),
+                          ESN_OPERAND(input), ESN_OPERAND(statistics), ESN_OPERAND(samples))) {
+        return nullptr;
+    }
+    return launch(settings.kernels->pooled_bank, call, settings);
+}
+
 template <class T>
 PyObject* take_step(const StepViews& views, Activation activation, const Settings& settings) {
     Step<T> step(views);
@@ -232,6 +252,8 @@ PyMethodDef methods[] = {
     {"adjoint", adjoint, METH_VARARGS, nullptr},
     {"weight_gradient", weight_gradient, METH_VARARGS, nullptr},
     {"generate", generate, METH_VARARGS, nullptr},
+    {"pooled_sums", pooled_sums, METH_VARARGS, nullptr},
+    {"pooled_bank", pooled_bank, METH_VARARGS, nullptr},
     {"one_step", one_step, METH_VARARGS, nullptr},
     {"gram", gram, METH_VARARGS, nullptr},
     {"advise_huge_pages", advise_huge_pages, METH_VARARGS, nullptr},
