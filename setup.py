@@ -47,5 +47,5 @@ if __name__ == "__main__":
             )
         ],
         cmdclass={"build_ext": BuildKernels},
-        options={"bdist_wheel": {"py_limited_api": "cp311"}},
+        options={"bdist_wheel": {"py_limited_api": "cp310"}},
     )

@@ -5,15 +5,16 @@ import inspect
 import itertools
 import json
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.modules import module as torch_module
+from typing_extensions import Self
 
 from torch_esn._rollback import undone_on_error
 from torch_esn._warning import warn
+from torch_esn_kernels import compat
 
 FORMAT_VERSION = 2
 
@@ -178,8 +179,7 @@ def may_fuse(module: nn.Module) -> bool:
     own = module.__dict__
     if not getattr(module, "_stock", False) or "forward" in own or "run" in own:
         return False
-    hooked = module._forward_hooks or module._forward_pre_hooks
-    return not (hooked or torch_module._global_forward_hooks or torch_module._global_forward_pre_hooks)
+    return not compat.may_have_hooks(module)
 
 
 def setting_of(part: str, name: str) -> Any:

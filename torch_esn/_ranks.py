@@ -6,12 +6,13 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from types import TracebackType
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from typing_extensions import Self
 
 _WORKING, _WAITING, _FAILED = range(3)
 _HOST = torch.device("cpu")

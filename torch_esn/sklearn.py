@@ -2,11 +2,12 @@
 
 import copy
 from abc import abstractmethod
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
 from narwhals import from_native
+from typing_extensions import Self
 
 from torch_esn import _checks
 from torch_esn.data.arrays import Data, as_array, has_axes, is_frame, warn_if_unsorted

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_esn_kernels import autograd, backends, ops
+from torch_esn_kernels import autograd, backends, compat, ops
 from torch_esn_kernels.operands import Activation, Loop, Network
 from torch_esn_kernels.precision import compute_dtype
 
@@ -58,7 +58,7 @@ def recurrence(
     if callable(network.activation) or (backend == "reference" and not torch.compiler.is_compiling()):
         states, final, _ = backends.select("reference", input.device).recurrence(network, *operands)
     else:
-        if torch.autograd.forward_ad._current_level >= 0:  # an op would drop the tangents in silence
+        if compat.may_have_tangents((*network, *operands)):  # an op would drop the tangents in silence
             raise RuntimeError("the fused kernels have no forward-mode derivatives; use backend='reference'")
         keep = "all" if _needs_gradient(*network, *operands) else "states"
         states, final, _ = ops.recurrence(*network, *operands, keep, backend, split_time)
@@ -72,12 +72,12 @@ def step(
 
     `input` and `state` are (1, K) and (N,), or (B, 1, K) and (B, N). `buffers` are a reservoir's, unscaled.
     """
-    if _is_watched() or type(input) is not Tensor or type(state) is not Tensor or callable(activation):
+    if compat.is_watched() or type(input) is not Tensor or type(state) is not Tensor or callable(activation):
         return None
     if input.ndim < 2 or input.size(-2) != 1 or not state.is_cpu or input.is_neg() or state.is_neg():
         return None
     tensors = (*map(buffers.get, _STEP_BUFFERS), input, state)
-    if torch.is_grad_enabled() and torch._C._any_requires_grad(*tensors):
+    if torch.is_grad_enabled() and compat.any_requires_grad(*tensors):
         return None
     module = backends.select_step(backend)
     return module and module.step(tensors, activation)
@@ -98,21 +98,9 @@ def generate(
     return outputs.to(state.dtype), final.to(state.dtype)
 
 
-def _is_watched() -> bool:
-    """Whether a compiler, a tracer or a mode must see every op."""
-    return bool(
-        torch.compiler.is_compiling()
-        or torch._C._len_torch_dispatch_stack()
-        or torch._C._is_torch_function_mode_enabled()
-        or torch._C._are_functorch_transforms_active()
-        or torch._C._is_tracing()
-        or torch.autograd.forward_ad._current_level >= 0
-    )
-
-
 def _is_plain_call(*tensors: Tensor | None) -> bool:
     """Whether these are ordinary CPU tensors at full precision, whose use nothing records."""
-    if _is_watched():
+    if compat.is_watched():
         return False
     records = torch.is_grad_enabled()
     for tensor in tensors:
@@ -121,7 +109,7 @@ def _is_plain_call(*tensors: Tensor | None) -> bool:
             or tensor.dtype not in _PLAIN_DTYPES
             or not tensor.is_cpu
             or tensor.is_neg()
-            or tensor._is_zerotensor()
+            or compat.is_zero_tensor(tensor)
             or (records and tensor.requires_grad)
         ):
             return False
@@ -140,6 +128,6 @@ def _widened(*operands: Any) -> list[Any]:
 def _needs_gradient(*operands: Any) -> bool:
     # An exported graph may be differentiated later, whatever its example inputs were.
     return torch.is_grad_enabled() and (
-        torch.compiler.is_exporting()
+        compat.is_exporting()
         or any(isinstance(operand, Tensor) and operand.requires_grad for operand in operands)
     )

@@ -4,8 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_ARGUMENTS = "SymInt seed, Tensor counter, SymInt[] shape, float amplitude, ScalarType dtype, Device device"
 
-@torch.library.custom_op("torch_esn::uniform_noise", mutates_args=())
+
+@torch.library.custom_op("torch_esn::uniform_noise", mutates_args=(), schema=f"({_ARGUMENTS}) -> Tensor")
 def uniform_noise(
     seed: int, counter: Tensor, shape: list[int], amplitude: float, dtype: torch.dtype, device: torch.device
 ) -> Tensor:

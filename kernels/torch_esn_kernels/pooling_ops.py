@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_esn_kernels import backends, functional
+from torch_esn_kernels import backends, compat, functional
 from torch_esn_kernels.operands import Network, check_operands
 from torch_esn_kernels.pooling import MEMBER_UNITS, Members
 
@@ -12,7 +12,7 @@ _FULL_PRECISION = (torch.float32, torch.float64)
 
 def can_serve(*tensors: Tensor) -> bool:
     """Whether these are ordinary tensors at full precision, whose use nothing records or traces."""
-    if functional._is_watched() or functional._needs_gradient(*tensors):
+    if compat.is_watched() or functional._needs_gradient(*tensors):
         return False
     return all(
         type(tensor) in functional._PLAIN_TYPES

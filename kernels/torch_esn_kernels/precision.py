@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager, nullcontext
 import torch
 from torch import Tensor
 
-_MATMUL = {"cuda": torch.backends.cuda.matmul, "cpu": torch.backends.mkldnn.matmul}  # type: ignore[attr-defined]
+from torch_esn_kernels.compat import rounds_float32_products as _rounds_float32_products
 
 
 def compute_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -17,14 +17,6 @@ def without_autocast(device: torch.device) -> AbstractContextManager:
     if device.type == "meta":
         return nullcontext()
     return torch.autocast(device.type, enabled=False)
-
-
-def _rounds_float32_products(device_type: str) -> bool:
-    return device_type in _MATMUL and _MATMUL[device_type].fp32_precision in ("tf32", "bf16")
-
-
-# What `torch.compiler.assume_constant_result` does, without its seconds of importing the compiler.
-_rounds_float32_products._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def exact_linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:

@@ -5,10 +5,11 @@ sequence. The time split has many, which share the tape, so that nothing is copi
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from torch_esn_kernels.operands import Network, Trajectory
 

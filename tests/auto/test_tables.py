@@ -2,6 +2,7 @@
 
 import datetime
 import json
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -58,7 +59,7 @@ def test_shuffled_dates_with_gaps_are_placed_and_continued(frequency, zone):
     random = np.random.default_rng(0)
     for _ in range(4):
         start = pd.Timestamp("1990-01-01") + pd.Timedelta(days=int(random.integers(10_000)))
-        dates = pd.date_range(start, periods=130, freq=frequency, tz=zone)
+        dates = pd.date_range(start, periods=130, freq=frequency, tz=zone and ZoneInfo(zone))
         kept = np.r_[0, 99, 1 + random.permutation(98)[:90]]
         series = pd.Series(kept.astype(float), dates[kept])
         collection = read_collection(series)

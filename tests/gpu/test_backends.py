@@ -80,7 +80,8 @@ def test_auto_warns_once_and_moves_on_and_a_name_raises(
     monkeypatch.setattr(cuda, "recurrence", fault)
     with pytest.warns(UserWarning, match=f"the cuda back end.*{message}"):
         assert served("auto") == "triton"
-    with warnings.catch_warnings(action="error"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
         assert served("auto") == "triton"
     with pytest.raises(RuntimeError, match=f"backend='cuda' cannot run.*{message}"):
         served("cuda")

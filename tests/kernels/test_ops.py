@@ -184,7 +184,8 @@ def test_without_the_extension_or_triton_it_warns_once_and_runs():
         import pytest, torch, torch_esn
 
         series = torch.sin(0.3 * torch.arange(200.0))[:, None]
-        with warnings.catch_warnings(record=True, action="always") as caught:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
             model = torch_esn.ESN(torch_esn.Reservoir(1, 30, seed=0), 1, alpha=1e-8)
             forecast = model.fit(series[:-11], series[1:-10], washout=50).forecast(series[:-10], 10)
             model(series.clone().requires_grad_())[0].sum().backward()

@@ -281,7 +281,8 @@ def test_saturation_warning_and_its_remedy(leak_rate):
     reservoir = Reservoir(2, 50, leak_rate=leak_rate)
     with pytest.warns(UserWarning, match="saturated.*normalize=True"):
         ESN(reservoir, 2).fit(100 * U, Y)
-    with warnings.catch_warnings(action="error"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
         ESN(reservoir, 2, normalize=True).fit(100 * U, Y)
 
 

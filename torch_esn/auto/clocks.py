@@ -3,11 +3,14 @@
 import datetime
 import re
 from dataclasses import dataclass
-from typing import Literal, Self
+from typing import Literal
 from zoneinfo import ZoneInfo
 
 import narwhals as nw
 import numpy as np
+from typing_extensions import Self
+
+from torch_esn_kernels import compat
 
 Backend = Literal["pandas", "polars"]
 
@@ -58,7 +61,7 @@ class Clock:
         moments = {item: _moment(name, item) for item in dict.fromkeys(items)}
         if len(aware := {moment.tzinfo is not None for moment in moments.values()}) > 1:
             raise ValueError(f"{name} must have a time zone in every row or in none, got both")
-        epoch = _EPOCH.replace(tzinfo=datetime.UTC) if aware == {True} else _EPOCH
+        epoch = _EPOCH.replace(tzinfo=datetime.timezone.utc) if aware == {True} else _EPOCH
         known = {item: (moment - epoch) // _MICROSECOND for item, moment in moments.items()}
         kind: Literal["date", "datetime"] = "date" if type(items[0]) is datetime.date else "datetime"
         return cls(kind, zone="UTC" if epoch.tzinfo else None), np.array([known[item] for item in items])
@@ -141,7 +144,7 @@ def _ticks(moments: np.ndarray) -> np.ndarray:
 def _moment(name: str, item: object) -> datetime.datetime:
     text = item.isoformat() if isinstance(item, datetime.date) else str(item)
     try:
-        return datetime.datetime.fromisoformat(f"{text}-01" if len(text) == len("2024-01") else text)
+        return compat.parse_iso_time(f"{text}-01" if len(text) == len("2024-01") else text)
     except ValueError:
         raise ValueError(
             f"{name} must hold dates, numbers or ISO 8601 text, got {item!r}: convert it to dates first"

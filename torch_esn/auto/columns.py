@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
 import narwhals as nw
 import numpy as np
+from typing_extensions import Self
 
 from torch_esn._warning import warn
 from torch_esn.auto.clocks import holds_dates

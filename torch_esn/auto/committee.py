@@ -4,11 +4,12 @@ All values here are standardised and in float64. A row holds a step's inputs and
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Self, cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
+from typing_extensions import Self
 
 import torch_esn_kernels as kernels
 from torch_esn._component import Component, Settings

@@ -1,11 +1,12 @@
 """Forecasts with nothing to tune."""
 
 from collections.abc import Sequence
-from typing import Any, Literal, Self, cast
+from typing import Any, Literal, cast
 
 import numpy as np
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from torch_esn import _checks
 from torch_esn._component import Component

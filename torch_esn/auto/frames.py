@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any, Literal, Self, get_args
+from typing import Any, Literal, get_args
 
 import narwhals as nw
 import numpy as np
+from typing_extensions import Self
 
 from torch_esn.auto.calendars import SECOND
 from torch_esn.auto.clocks import Backend, Clock

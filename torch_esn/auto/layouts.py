@@ -4,10 +4,11 @@ import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
+from typing_extensions import Self
 
 from torch_esn.auto.calendars import Even, Monthly, Opening
 from torch_esn.auto.clocks import Clock

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
+from typing_extensions import Self
 
 from torch_esn.auto import calendars
 from torch_esn.auto.calendars import Even, Grid

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import linear
+from typing_extensions import Self
 
 from torch_esn.baselines.network import Network
 from torch_esn.baselines.windows import Window

@@ -1,11 +1,12 @@
 """Training data as minibatches, and a minibatch as the windows that each give one update."""
 
 from collections.abc import Iterator
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from torch_esn.baselines.network import Network
 from torch_esn.data.batch import Batch, Chunk, Plan

@@ -3,12 +3,13 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence, unpack_sequence
+from typing_extensions import Self
 
 from torch_esn.data import mapped
 from torch_esn.data.arrays import Array, Data, Names, as_columns, has_axes, named, warn_if_unsorted

@@ -1,12 +1,13 @@
 """Classifying whole sequences."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence
+from typing_extensions import Self
 
 from torch_esn import _checks
 from torch_esn._component import Component, Rules, Settings, placement, setting_of

@@ -7,10 +7,11 @@ output. The state is the reservoir's, followed by that previous output.
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 import torch_esn_kernels as kernels
 from torch_esn import _checks

@@ -1,10 +1,11 @@
 """Standardising a model's channels."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from torch_esn import _checks
 from torch_esn._component import Component, Rules, Settings

@@ -1,10 +1,11 @@
 """Forecasting from a short history."""
 
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from torch_esn import _checks
 from torch_esn._component import Component, setting_of

@@ -1,10 +1,11 @@
 """The readout of an ensemble."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from torch_esn import _checks
 from torch_esn.data.arrays import Data

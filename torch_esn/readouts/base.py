@@ -4,9 +4,10 @@ import copy
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, Self
+from typing import Any
 
 from torch import Tensor
+from typing_extensions import Self
 
 from torch_esn._component import Component
 from torch_esn._rollback import undone_on_error

@@ -3,10 +3,11 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from torch_esn import _ranks
 from torch_esn.readouts import memory

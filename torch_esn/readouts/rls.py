@@ -1,10 +1,11 @@
 """Recursive least squares."""
 
 import math
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from torch_esn import _checks
 from torch_esn._component import Rules

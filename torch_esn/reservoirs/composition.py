@@ -1,10 +1,11 @@
 """Layers made of layers. The state of each is its parts' states, end to end."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from typing_extensions import Self
 
 from torch_esn import _checks
 from torch_esn._component import placement

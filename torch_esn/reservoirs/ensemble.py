@@ -1,11 +1,12 @@
 """Many small reservoirs as one."""
 
 import itertools
-from typing import Any, Self
+from typing import Any
 
 import torch
 from scipy import sparse
 from torch import Tensor
+from typing_extensions import Self
 
 from torch_esn import _checks
 from torch_esn._component import may_fuse

@@ -11,6 +11,7 @@ from torch.nn.utils.rnn import PackedSequence, pack_padded_sequence, pad_packed_
 from torch_esn import _checks
 from torch_esn._component import Component, Rules, placement
 from torch_esn.data.transfer import upload
+from torch_esn_kernels import compat
 
 Members = list[list[int]] | None  # None without an ensemble
 Run = Callable[[Tensor, Tensor, Tensor | None], tuple[Tensor, Tensor]]
@@ -174,7 +175,7 @@ def checked_lengths(lengths: Any, sequences: Tensor) -> Tensor:
     lengths = lengths.long().reshape(batch)
     within = ((lengths >= 0) & (lengths <= steps)).all()
     if torch.compiler.is_compiling() or not lengths.is_cpu:
-        torch._assert_async(within, "lengths must lie between 0 and the number of steps")
+        compat.assert_async(within, "lengths must lie between 0 and the number of steps")
     elif not within:
         raise ValueError(f"lengths must lie between 0 and {steps}, got {lengths.min()} to {lengths.max()}")
     return beside(lengths, sequences)

@@ -2,12 +2,13 @@
 
 import copy
 from collections.abc import Callable, Collection
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor, nn
+from typing_extensions import Self
 
 import torch_esn_kernels as kernels
 from torch_esn import _checks

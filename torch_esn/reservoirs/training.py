@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_esn.reservoirs.layer import Layer
-from torch_esn_kernels import compute_dtype
+from torch_esn_kernels import compat, compute_dtype
 from torch_esn_kernels.noise import uniform_noise
 
 _holds: dict[nn.Module, tuple[int, bool]] = {}
@@ -98,7 +98,7 @@ class Noise(nn.Module):
             return self.run.draw(amplitude, seed, like, width)
         if not self.flows(amplitude):
             return None
-        if not torch.compiler.is_compiling() and torch._C._current_graph_task_id() != -1:
+        if not torch.compiler.is_compiling() and compat.in_backward_pass():
             raise RuntimeError("activation checkpointing would redraw the noise; set noise=0 or call eval()")
         return _uniform(amplitude, seed, like, width, self.draws.add_(1).clone())
 

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_esn_kernels import reference
+from torch_esn_kernels import compat, reference
 from torch_esn_kernels.cpu import memory
 from torch_esn_kernels.operands import ACTIVATIONS, Adjoint, Loop, Network, Trajectory
 from torch_esn_kernels.pooling import STATISTICS, Members
@@ -39,7 +39,6 @@ try:
 except ImportError as error:
     _native, _problem = None, f"its C++ extension is missing, so reinstall with GCC or Clang at hand: {error}"
 
-_DLPACK = Tensor.__dlpack_c_exchange_api__
 _HUGE_PAGE = 2 << 20
 _ACTIVATION_NUMBERS: dict[Any, int] = {name: number for number, name in enumerate(ACTIVATIONS)}
 
@@ -177,7 +176,10 @@ def step(tensors: tuple[Any, ...], activation: str) -> tuple[Tensor, Tensor] | N
     *batch, units = state.shape or (0,)
     results = state.new_empty(*batch, 1, units), torch.empty_like(state)
     number, threads = _ACTIVATION_NUMBERS[activation], torch.get_num_threads()
-    done = _native.one_step(_instruction_set, threads, number, Tensor, _DLPACK, tensors + results)
+    exchange, operands = compat.DLPACK_EXCHANGE, tensors + results
+    if exchange is None:
+        operands = tuple(map(compat.dlpack_capsule, operands))
+    done = _native.one_step(_instruction_set, threads, number, Tensor, exchange, operands)
     return results if done else None
 
 

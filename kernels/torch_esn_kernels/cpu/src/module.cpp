@@ -1,6 +1,6 @@
 // The Python binding, on the limited API. Tensors are read through `data_ptr()` and `stride()`, so nothing
 // links against libtorch. The caller vouches for shapes, dtypes and devices; the kernels check the indices.
-#define Py_LIMITED_API 0x030B0000
+#define Py_LIMITED_API 0x030A0000
 #include <Python.h>
 
 #include <string>
@@ -188,29 +188,37 @@ PyObject* take_step(const StepViews& views, Activation activation, const Setting
     Py_RETURN_TRUE;
 }
 
-// Takes a tuple of tensors in the order of StepViews, and the class that each must have, whose DLPack functions
-// describe them. False, with nothing done, if they do not fit together.
+// Describes a tensor of the class `plain` by that class's DLPack functions. Where torch has none, `exchange` is None
+// and the tensor comes as a DLPack capsule. False if it is sparse, say, or has no memory.
+bool describe(PyObject* tensor, PyObject* plain, PyObject* exchange, View& view) {
+    bool described = false;
+    if (exchange == Py_None) {
+        const auto* managed = static_cast<const View*>(PyCapsule_GetPointer(tensor, "dltensor"));
+        if ((described = managed)) view = *managed;
+    } else if (reinterpret_cast<PyObject*>(Py_TYPE(tensor)) == plain) {
+        const auto* api = static_cast<const Exchange*>(PyCapsule_GetPointer(exchange, "dlpack_exchange_api"));
+        described = api && api->major_version == 1 && api->describe && api->describe(tensor, &view) == 0;
+    }
+    if (!described) PyErr_Clear();
+    return described;
+}
+
+// Takes a tuple of tensors in the order of StepViews. False, with nothing done, if they do not fit together.
 PyObject* one_step(PyObject*, PyObject* arguments) {
     const char* instruction_set;
     Settings settings{};
     Activation activation;
-    PyObject *plain, *capsule, *tensors;
+    PyObject *plain, *exchange, *tensors;
     if (!PyArg_ParseTuple(arguments, "siO&OOO", &instruction_set, &settings.threads, to_activation, &activation, &plain,
-                          &capsule, &tensors)) {
+                          &exchange, &tensors)) {
         return nullptr;
     }
-    const auto* exchange = static_cast<const Exchange*>(PyCapsule_GetPointer(capsule, "dlpack_exchange_api"));
-    if (!exchange) return nullptr;
-    if (exchange->major_version != 1 || !exchange->describe) Py_RETURN_FALSE;
     StepViews views;
     for (std::size_t i = 0; i < sizeof views / sizeof(View); ++i) {
         PyObject* tensor = PyTuple_GetItem(tensors, i);
         if (!tensor) return nullptr;
         View view;
-        if (reinterpret_cast<PyObject*>(Py_TYPE(tensor)) != plain || exchange->describe(tensor, &view) != 0) {
-            PyErr_Clear();  // it is sparse, say, or has no memory
-            Py_RETURN_FALSE;
-        }
+        if (!describe(tensor, plain, exchange, view)) Py_RETURN_FALSE;
         std::memcpy(reinterpret_cast<char*>(&views) + i * sizeof view, &view, sizeof view);
     }
     const bool float64 = views.values.bits == 64;
