@@ -4,12 +4,14 @@ python -m examples.short_history [--quick]
 """
 
 import sys
+import warnings
 
 import numpy as np
 import torch
 
 from torch_esn import ESN, Reservoir, StartState, datasets, forecast_pairs, metrics
 
+warnings.filterwarnings("ignore", "the closed loop may be unstable")  # The table shows where it is.
 HORIZON, LENGTHS = 20, (5, 10, 20, 50, 100)
 series = datasets.mackey_glass(8000, seed=0, dtype=torch.float64)
 train, origins = series[:4000], range(4500, 7900, 34)
