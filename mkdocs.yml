@@ -29,6 +29,7 @@ nav:
   - simulation.md
   - guide.md
   - feedback.md
+  - fields-and-hybrids.md
   - layers.md
   - readouts.md
   - tuning.md

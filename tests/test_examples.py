@@ -61,3 +61,13 @@ def test_japanese_vowels(data_dir):
     train, test = (japanese_vowels.read(data_dir / f"JapaneseVowels_{part}.ts") for part in ("TRAIN", "TEST"))
     models = (japanese_vowels.single(seed, **japanese_vowels.SINGLE) for seed in range(5))
     assert 1 - np.median([japanese_vowels.errors(model, train, test) for model in models]) / 370 >= 0.985
+
+
+@pytest.mark.slow
+def test_field_forecast(printed):
+    assert printed("field_forecast", "--quick")[0] > 1
+
+
+def test_a_hybrid_outlasts_its_imperfect_model(printed):
+    equations, _, hybrid = printed("imperfect_model", "--quick")
+    assert hybrid > 4 * equations

@@ -6,6 +6,7 @@ from torch_esn import datasets
 CHANNELS = {
     "delay_line": [1, 4],
     "henon": [2],
+    "kuramoto_sivashinsky": [128],
     "lorenz": [3],
     "mackey_glass": [1],
     "narma": [1, 1],
@@ -74,6 +75,8 @@ def test_bad_common_arguments_are_named(name, options):
         ("mackey_glass", {"tau": 17.5}),
         ("mackey_glass", {"substeps": 0}),
         ("lorenz", {"dt": 0}),
+        ("kuramoto_sivashinsky", {"length": 0}),
+        ("kuramoto_sivashinsky", {"antidiffusion": 3}),
         ("rossler", {"transient": -1}),
         ("henon", {"a": float("nan")}),
         ("sine", {"period": 0}),

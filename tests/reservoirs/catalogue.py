@@ -10,7 +10,9 @@ from torch_esn import (
     Bidirectional,
     Cell,
     Ensemble,
+    HybridESN,
     Liquid,
+    LocalESN,
     Parallel,
     Reservoir,
     Stack,
@@ -60,6 +62,10 @@ LAYERS = {
     "bidirectional": lambda: Bidirectional(Reservoir(2, 7)),
     "nested bidirectional": lambda: Stack(Bidirectional(Stack(Reservoir(2, 4), nn.Tanh())), Reservoir(8, 5)),
     "esn": lambda: fitted(ESN(Reservoir(2, 9), 2, alpha=1.0, normalize=True, squares=True)),
+    "local esn": lambda: fitted(LocalESN(Reservoir(3, 5), 2, patch=1, overlap=1, alpha=1.0, shared=False)),
+    "hybrid esn": lambda: fitted(
+        HybridESN(Reservoir(4, 9), 2, knowledge=nn.Tanh(), alpha=1.0, normalize=True)
+    ),
     "esn with feedback": lambda: fitted(
         ESN(Reservoir(2, 9, feedback_size=2), 2, alpha=1.0, normalize=True, include_output=True)
     ),

@@ -13,7 +13,7 @@ from torch_esn.data.arrays import Data
 from torch_esn.data.batch import Plan
 from torch_esn.data.reader import Reader
 from torch_esn.data.transfer import ValueWatch, widest_dtype
-from torch_esn.models import ESN, SequenceClassifier
+from torch_esn.models import ESN, HybridESN, SequenceClassifier
 from torch_esn.models.calibration import scale_by, summary
 from torch_esn.readouts import Ridge
 from torch_esn.reservoirs import NVAR, Bidirectional, Layer, Parallel, Reservoir, Stack
@@ -107,6 +107,10 @@ def reaching(model: Any, input: Tensor, target: Tensor | None) -> Tensor:
     layer = reservoir_of(model)
     if layer is model:
         return input
+    if isinstance(model, HybridESN):
+        raise TypeError(
+            "model must not be a HybridESN: pass its .reservoir, and the input beside its estimates"
+        )
     signal = torch.cat([input, target], 1) if target is not None and model.feeds_back else input
     standardizer = copy.deepcopy(model.standardizer).to("cpu", torch.float64)
     if standardizer.enabled and standardizer.calibration == "none":  # as a fit would

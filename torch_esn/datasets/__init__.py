@@ -6,6 +6,7 @@ step by step; autonomous systems give one series. A seed fixes the data; without
 does. Values are computed in float64 and then rounded to `dtype`, which defaults to torch's.
 """
 
+from torch_esn.datasets.fields import kuramoto_sivashinsky
 from torch_esn.datasets.identification import narma
 from torch_esn.datasets.systems import henon, lorenz, mackey_glass, rossler, sine
 from torch_esn.datasets.tasks import delay_line, switch, timer, tunable_sine
@@ -13,6 +14,7 @@ from torch_esn.datasets.tasks import delay_line, switch, timer, tunable_sine
 __all__ = [
     "delay_line",
     "henon",
+    "kuramoto_sivashinsky",
     "lorenz",
     "mackey_glass",
     "narma",

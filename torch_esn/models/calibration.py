@@ -75,7 +75,8 @@ def pin(
 
 
 def standardizers(model: "Learner") -> list[Standardizer]:
-    return [part for part in model.children() if isinstance(part, Standardizer) and part.enabled]
+    own = (child for child in model.children() if isinstance(child, Standardizer))
+    return [part for child in own for part in child.modules() if part.enabled]
 
 
 def summary(values: Tensor, weights: Tensor | None = None) -> Tensor:

@@ -84,7 +84,8 @@ class ESN(Model):
     products = setting_of("readout", "products")
     batch_first = setting_of("reservoir", "batch_first")
 
-    _fixed = ("output_size", "include_input", "include_output", "squares")
+    _estimates = 0  # input channels of the reservoir that a subclass adds to the signal, after the data's
+    _fixed: tuple[str, ...] = ("output_size", "include_input", "include_output", "squares")
     _adopted = ("output_activation", "teacher_noise", "seed", "_experience")
     _reshaping = ("output_activation",)
     _rules: ClassVar[Rules] = Model._rules | {
@@ -119,7 +120,7 @@ class ESN(Model):
         self.feeds_back = self.include_output or reservoir.feedback_size > 0
         fed_back = output_size * self.feeds_back
         super().__init__(
-            reservoir.input_size,
+            reservoir.input_size - self._estimates,
             output_size,
             reservoir.state_size + fed_back,
             batch_first=reservoir.batch_first,
@@ -133,7 +134,7 @@ class ESN(Model):
         self.seed = seeds[0] + 1 if seeds else _checks.seed(None) if teacher_noise else 0
 
         device, dtype = placement(reservoir)
-        self._layout = [self.input_size * self.include_input, None, output_size * self.include_output]
+        self._layout = [reservoir.input_size * self.include_input, None, output_size * self.include_output]
         self.standardizer = Standardizer(self.input_size + fed_back, normalize, device, dtype)
         self.reservoir = reservoir
         self.readout = build_readout(
@@ -373,7 +374,7 @@ class ESN(Model):
     ) -> tuple[Tensor, Tensor]:
         """Features and the reservoir's state for a signal."""
         call = (
-            signal[..., : self.input_size + self.reservoir.feedback_size],
+            signal[..., : self.reservoir.input_size + self.reservoir.feedback_size],
             inner if self.causal else None,
             lengths,
         )
@@ -381,9 +382,10 @@ class ESN(Model):
         return self._joined_features(signal, states), inner
 
     def _joined_features(self, signal: Tensor, states: Tensor) -> Tensor:
-        input = signal[..., : self.input_size] if self.feeds_back else signal
-        blocks = [input] if self.include_input and self.input_size else []
-        blocks += [states, signal[..., self.input_size :]] if self.include_output else [states]
+        inputs = self.input_size + self._estimates
+        input = signal[..., :inputs] if self.feeds_back else signal
+        blocks = [input] if self.include_input and inputs else []
+        blocks += [states, signal[..., inputs:]] if self.include_output else [states]
         blocks += [block.square() for block in blocks if self.squares]
         return torch.cat(blocks, -1) if len(blocks) > 1 else states
 

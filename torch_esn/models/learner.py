@@ -1,6 +1,6 @@
 """What the shared code for fitting needs of a model."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, Protocol, cast
 
 from torch import Tensor, nn
@@ -15,7 +15,7 @@ from torch_esn.reservoirs.layer import Layer
 from torch_esn.reservoirs.training import TrainingRun
 from torch_esn.storage import fingerprint
 
-ToStandardize = list[tuple[Standardizer, Tensor, Tensor | None]]
+ToStandardize = Iterable[tuple[Standardizer, Tensor, Tensor | None]]
 
 
 class Learner(Protocol):
