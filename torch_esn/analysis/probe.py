@@ -58,7 +58,7 @@ def twin(module: Module, replacing: Mapping[nn.Module, nn.Module] | None = None)
     """A copy without the readouts' statistics, which hold N × N numbers."""
     memo: dict[int, Any] = {id(old): new for old, new in (replacing or {}).items()}
     memo |= {
-        id(part.statistics): part.new_statistics() for part in module.modules() if isinstance(part, Ridge)
+        id(part.statistics): part._own_statistics() for part in module.modules() if isinstance(part, Ridge)
     }
     return copy.deepcopy(module, memo)
 

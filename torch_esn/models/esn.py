@@ -53,7 +53,8 @@ class ESN(Model):
         reservoir: Any layer. With a `feedback_size`, the model feeds its output back: the target during a
             fit, its own afterwards.
         output_size: Channels of the target.
-        alpha: The ridge penalty; "auto" chooses it from the training statistics.
+        alpha: The ridge penalty; "auto" chooses it from the training statistics. So does "blocked", which
+            suits errors that are correlated in time: see `Ridge`.
         include_input: Whether the readout sees the input beside the reservoir.
         squares: Whether it also sees the square of every feature (Jaeger 2003).
         normalize: Whether to standardise each input and feedback channel by the training data, as

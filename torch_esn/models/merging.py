@@ -74,9 +74,9 @@ def merge_statistics(model: Fitted, paths: Iterable[files.PathLike]) -> Fitted:
                 elif not standardizer.agrees_with(scaling):
                     raise ValueError("it was gathered with another scaling; calibrate every job alike")
                 for index, ridge in enumerate(_ridges(model)):
-                    statistics = ridge.new_statistics()
-                    statistics.load_state_dict(under_prefix(f"statistics.{index}.", tensors))
-                    ridge.statistics.merge(statistics)
+                    ridge.statistics.merge(
+                        ridge._own_statistics(under_prefix(f"statistics.{index}.", tensors))
+                    )
             seen[checksum] = path
         if not seen:
             raise ValueError("paths must name at least one file, got none")

@@ -82,12 +82,17 @@ class Accumulator(Component):
         """The weighted mean of y, (out_features,)."""
         return self._whole().mean[self.in_features :].clone()
 
+    def pooled(self) -> "Accumulator":
+        """These statistics; or, if `alpha="blocked"` keeps them in blocks, the sum of those."""
+        return self
+
     @learning()
     def _whole(self) -> Any:
         self._check_not_empty()
-        if len(self._parts) > 1:
+        parts = self.pooled()._parts
+        if len(parts) > 1:
             raise RuntimeError("with sample weights per output, the outputs have no statistics in common")
-        return self._parts[_SHARED].settled()
+        return parts[_SHARED].settled()
 
     def _check_not_empty(self) -> None:
         if self.empty:
@@ -147,6 +152,7 @@ class Accumulator(Component):
             raise TypeError(f"can only merge another {type(self).__name__}, got {type(other).__name__}")
         if (other.in_features, other.out_features) != (self.in_features, self.out_features):
             raise ValueError(f"can only merge statistics of {self.extra_repr()}, got {other.extra_repr()}")
+        other = other.pooled()
         if other._parts:
             device = self._home() or other._parts[_SHARED].mean.device
             self._parts = self._grown(self._parts, len(other._parts) > 1, device)

@@ -177,7 +177,7 @@ class AveragedRidge(PenalisedReadout):
 
 
 def _selected(folds: Folds, columns: list[int]) -> Folds:
-    return [fold._of_columns(columns) for fold in folds]
+    return [fold.pooled()._of_columns(columns) for fold in folds]
 
 
 def _columns(group: list[int], device: torch.device) -> Tensor:

@@ -15,6 +15,7 @@ from torch_esn._rollback import undone_on_error
 from torch_esn._warning import warn
 from torch_esn.data.arrays import Data
 from torch_esn.readouts.accumulators import Accumulator, GramAccumulator, QRAccumulator, RowAccumulator
+from torch_esn.readouts.blocks import BlockedAccumulator
 from torch_esn.readouts.products import HasProducts, checked_products
 from torch_esn.readouts.rows import learning
 from torch_esn.readouts.validation import Folds, PenalisedReadout
@@ -24,14 +25,14 @@ from torch_esn_kernels.products import PRODUCTS
 Alpha = str | float | list[float]
 
 _SOLVERS = {"cholesky": GramAccumulator, "qr": QRAccumulator, "pinv": QRAccumulator, "dual": RowAccumulator}
-_GATHERING = ("solver", "backend", "products")  # the settings that shape new statistics
+_GATHERING = ("alpha", "solver", "backend", "products")  # the settings that shape new statistics
 _GRAM_ONLY = {"sliced": "products='sliced'", "float32": "products='float32' or float32_products=True"}
 
 
 def checked_alpha(alpha: Any, outputs: int) -> Alpha:
     if isinstance(alpha, str):
-        if alpha != "auto":
-            raise ValueError(f"alpha must be 'auto', a number or one number per output, got {alpha!r}")
+        if alpha not in ("auto", "blocked"):
+            raise ValueError(f"alpha must be 'auto', 'blocked', a number or one per output, got {alpha!r}")
         return alpha
     return _collapsed(_checks.per_item("alpha", alpha, outputs, 0).tolist())
 
@@ -49,7 +50,9 @@ class Ridge(HasProducts, PenalisedReadout):
     Args:
         in_features: Columns of x.
         out_features: Columns of y.
-        alpha: A number, one per output, or "auto" for the alpha of greatest Gaussian evidence.
+        alpha: A number, one per output, or a rule. "auto" is the alpha of greatest Gaussian evidence.
+            "blocked" is for errors that are correlated in time: it keeps the statistics of up to eight
+            stretches of the rows apart, and takes the alpha that best predicts each from the others.
         bias: Whether there is an intercept.
         solver: "cholesky" solves the normal equations, and is fastest. "qr" keeps twice the digits, for
             noise-free data. "pinv" is "qr" finished by a singular value decomposition, which gives the
@@ -118,7 +121,7 @@ class Ridge(HasProducts, PenalisedReadout):
         if name in _GATHERING and "_statistics" in vars(self):
             with undone_on_error(self):
                 super().__setattr__(name, value)
-                statistics = self.new_statistics()
+                statistics = self._own_statistics()
             return self._bind(statistics if self._statistics.empty else self._statistics)
         super().__setattr__(name, value)
 
@@ -141,11 +144,19 @@ class Ridge(HasProducts, PenalisedReadout):
             )
         return _SOLVERS[self.solver](self.in_features, self.out_features, **options)
 
+    def _own_statistics(self, saved: Mapping[str, Tensor] | None = None) -> Accumulator:
+        """An accumulator for this readout's rows: empty, or with those of a `progress`."""
+        blocked = self.alpha == "blocked" if saved is None else BlockedAccumulator.wrote(saved)
+        statistics = BlockedAccumulator(self.new_statistics()) if blocked else self.new_statistics()
+        if saved is not None:
+            statistics.load_state_dict(saved)
+        return statistics
+
     def _bind(self, statistics: Accumulator) -> None:
         vars(self)["_statistics"] = statistics  # Not as a submodule, which would always be saved.
 
     def _renew(self) -> None:
-        self._bind(self.new_statistics())
+        self._bind(self._own_statistics())
 
     def _merged(self, folds: Folds) -> Accumulator:
         return functools.reduce(Accumulator.merge, folds, self.new_statistics())
@@ -175,7 +186,7 @@ class Ridge(HasProducts, PenalisedReadout):
 
     def _reserve(self) -> None:
         if self._statistics.empty:
-            self._statistics._check_memory(1, self._statistics.device or self.weight.device)
+            self._statistics._check_memory(1, self._statistics._home() or self.weight.device)
 
     def all_reduce(self, group: Any = None) -> None:
         self._statistics.all_reduce(group)
@@ -186,18 +197,22 @@ class Ridge(HasProducts, PenalisedReadout):
     def restore_progress(self, progress: Mapping[str, Tensor]) -> None:
         if "_extra_state" not in progress:
             raise ValueError("the saved progress has no _extra_state: it is damaged, or not that of a Ridge")
-        statistics = self.new_statistics()
-        statistics.load_state_dict(progress)
-        self._bind(statistics)
+        self._bind(self._own_statistics(progress))
 
     def solve(self, alpha: Any = None) -> Self:
         """Set the weights from the rows taken so far, with `alpha` if given, else the readout's own."""
         alpha = checked_alpha(self.alpha if alpha is None else alpha, self.out_features)
-        if not isinstance(self._statistics, _SOLVERS[self.solver]):
+        statistics = self._statistics.pooled()
+        if not isinstance(statistics, _SOLVERS[self.solver]):
             raise ValueError(
                 f"solver={self.solver!r} cannot use the statistics that another solver gathered: fit again"
             )
-        weights, biases, used = self._solutions(self._statistics, [alpha])
+        if alpha == "blocked":
+            least = float(self._solutions(statistics, ["auto"])[2].min())
+            if not isinstance(self._statistics, BlockedAccumulator):
+                raise ValueError("alpha='blocked' must be set before the rows come, to keep them in blocks")
+            alpha = self._blocked_alpha(self._statistics.blocks, least)
+        weights, biases, used = self._solutions(statistics, [alpha])
         self._set_map(weights[0], biases[0])
         self.alpha_ = _collapsed(used[0].tolist())
         return self

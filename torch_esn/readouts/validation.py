@@ -70,12 +70,32 @@ class PenalisedReadout(OfflineReadout):
             raise ValueError(f"folds must be a list of at least 2 accumulators, got {folds!r}")
         for index, fold in enumerate(folds):
             self._check_held_out(f"folds[{index}]", fold)
-        splits = (([*folds[:k], *folds[k + 1 :]], fold) for k, fold in enumerate(folds))
-        scores = self._scores(splits, alphas, per_output)
+        scores = self._scores(_each_held_out(folds), alphas, per_output)
         with self.transaction(fresh=True):
             self._take(folds)
             self.solve(scores.best)
         return scores
+
+    def _blocked_alpha(self, blocks: Folds, least: float) -> float:
+        """The alpha from `least` up that best predicts each block from the others, to half a decade."""
+        blocks = [block for block in blocks if not block.empty]
+        zeros = torch.zeros(1, self.out_features, self.in_features, device=self.weight.device)
+        informed = sum(block._squared_errors(zeros, zeros[..., 0])[1].cpu() > 0 for block in blocks)
+        for output in (torch.as_tensor(informed) < 2).nonzero()[:1]:
+            raise ValueError(
+                f"alpha='blocked' needs rows of positive weight in two stretches of the data, got those of "
+                f"output {int(output)} in one: give alpha as a number, or 'auto'"
+            )
+        # Decades above `least`. Each costs a factorisation for every block, so the search closes in.
+        scores: dict[float, float] = {}
+        tried: list[float] = list(range(0, 21, 2))
+        for step in (1, 0.5, 0):
+            errors = self._scores(_each_held_out(blocks), [least * 10**d for d in tried], False).errors
+            # Logarithms, so that no output counts for more because of its units.
+            scores |= zip(tried, errors.clamp_min(1e-300).log().sum(1).tolist(), strict=True)
+            best = min(scores, key=scores.__getitem__)
+            tried = [decades for decades in (best - step, best + step) if decades > 0]
+        return least * 10**best
 
     def _check_held_out(self, name: str, statistics: Accumulator) -> None:
         if not isinstance(statistics, Accumulator):
@@ -108,3 +128,7 @@ class PenalisedReadout(OfflineReadout):
             raise NonFiniteError("the held-out statistics are not finite: their rows held NaN or infinity")
         best = grid[errors.argmin(0)].tolist() if per_output else float(grid[errors.mean(1).argmin()])
         return AlphaScores(grid, errors, best)
+
+
+def _each_held_out(folds: Folds) -> Iterable[tuple[Folds, Accumulator]]:
+    return (([*folds[:k], *folds[k + 1 :]], fold) for k, fold in enumerate(folds))
