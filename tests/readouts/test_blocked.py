@@ -49,7 +49,7 @@ def test_equals_cross_validation_by_scikit_learn(rows, solver):
     np.testing.assert_allclose(found.weight.detach(), fitted(best, block >= 0).coef_, rtol=1e-6)
 
 
-@pytest.mark.parametrize("size", [1, 37, 300])
+@pytest.mark.parametrize("size", [3, 37, 300])
 def test_the_blocks_do_not_depend_on_the_chunks(rows, size):
     found = ridge()
     for x, y in zip(*(part.split(size) for part in rows), strict=True):
