@@ -54,6 +54,14 @@ def test_a_shared_model_moves_with_a_field_of_two_axes_whatever_its_units():
     assert_close(model.predict(input.roll((2, 3), (1, 2)).flatten(1)), target.roll((2, 3), (1, 2)).flatten(1))
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_shared_model_knows_the_range_of_every_patch(data):
+    field = data[0] * torch.tensor([1, 1, 1e-3, 1e-3, 1, 1])
+    small(normalize=True).fit(field, field).predict(data[1])
+    with pytest.warns(UserWarning, match="channel 2"):
+        small(normalize=True, shared=False).fit(field, field).predict(data[1])
+
+
 @pytest.mark.parametrize("shared", [True, False])
 def test_is_saved_and_loaded(data, shared, tmp_path):
     model = small(shared=shared, squares=True, normalize=True, periodic=False, teacher_noise=0.01)

@@ -1,8 +1,10 @@
 """Local reservoirs side by side, for fields in space."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torch_esn import _checks
 from torch_esn._component import Settings, placement
@@ -12,6 +14,7 @@ from torch_esn.models.esn import ESN
 from torch_esn.models.learner import ToStandardize
 from torch_esn.readouts.local import LocalRidge
 from torch_esn.reservoirs import Layer
+from torch_esn.reservoirs.layer import beside
 from torch_esn.reservoirs.patches import Extent, Patches
 
 
@@ -92,10 +95,29 @@ class LocalESN(ESN):
             return super()._to_standardize(chunk)
         # Scalings that differed by chance would show a shared readout other laws at each patch.
         cores, weights = self.reservoir.cores, chunk.step_weights()
-        places = cores.flatten().argsort() % cores.shape[1]
+        places = _places(cores)
         return ((self.standardizer, chunk.signal[..., core[places]], weights) for core in cores)
+
+    def _checked(self, name: str, value: Any) -> Any:
+        value = super()._checked(name, value)
+        if name != "_experience" or not self.shared:
+            return value
+        return replace(value, inputs=self._pooled(value.inputs), targets=self._pooled(value.targets))
+
+    def _pooled(self, extremes: Tensor | None) -> Tensor | None:
+        """A shared readout has met, at every patch, the values that it met at any."""
+        if extremes is None:
+            return None
+        cores = beside(self.reservoir.cores, extremes)
+        low, high = extremes[:, cores]
+        return torch.stack([low.amin(0), high.amax(0)])[:, _places(cores)]
 
     def _config(self) -> Settings:
         geometry = {name: getattr(self.reservoir, name) for name in ("grid", "patch", "overlap", "periodic")}
         own = {name: getattr(self, name) for name in ("shared", "include_input", "squares")}
         return {"reservoir": self.reservoir.layer} | geometry | own
+
+
+def _places(cores: Tensor) -> Tensor:
+    """Each channel's place within its patch."""
+    return cores.flatten().argsort() % cores.shape[1]
