@@ -121,7 +121,7 @@ def test_what_is_kept_and_what_padding_holds(backend, function, keep):
     )
 
 
-@on(*EACH_KERNEL, ("dense", "recurrence"), ("cuda spread", "recurrence"))
+@on(*EACH_SHAPE, ("single", "weight_gradient"))
 @pytest.mark.parametrize(
     ("rows", "batch", "steps", "channels"),
     [([2] * 40, 0, 2, 1), ([2] * 40, 2, 0, 1), ([2], 1, 2, 0), ([0] * 3, 1, 1, 70)],
@@ -137,7 +137,7 @@ def scattered(operand):
     return room.permute(*reversed(range(operand.dim()))).copy_(operand)
 
 
-@on(*EACH_KERNEL, ("wide", "recurrence"), ("cuda spread_wide", "recurrence"))
+@on(*EACH_SHAPE, ("single", "weight_gradient"))
 def test_any_strides_and_operands_are_left_alone(backend, function):
     arguments = example([2] * 40, batch=2, steps=2).arguments(function)
     given = tree_map_only(torch.Tensor, scattered, moved(arguments, DEVICE, torch.float64))

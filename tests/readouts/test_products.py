@@ -131,3 +131,15 @@ def test_a_released_state_dict_has_the_flag_alone(own):
 def test_bad_settings(options):
     with pytest.raises(ValueError, match="products"):
         Ridge(7, 2, **options)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_fit_that_float32_products_limit_is_reported():
+    x, y = task("mackey-glass")
+    merged = Ridge(101, 1).fit(x, y)
+    merged.statistics.merge(GramAccumulator(101, 1, products="float32").update(x, y))
+    tiny = Ridge(3, 1, products="float32")
+    for solve in (merged.solve, lambda: tiny.fit(1e-25 * x[:, :3].double(), y)):
+        with pytest.warns(UserWarning, match="within the rounding error of products='float32'"):
+            solve()
+    merged.solve(1.0)

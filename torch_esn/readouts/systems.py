@@ -108,6 +108,11 @@ class GramSystem(System):
         return factor, alpha
 
     def weights(self, alpha: float, outputs: Tensor) -> tuple[Tensor, float]:
+        if self.rounding > EPS and alpha < 2 * self.floor:
+            warn(
+                f"alpha={alpha:.2g} is within the rounding error of products='float32', which therefore "
+                "limits this fit: gather all the statistics with products='auto'"
+            )
         factor = self._factor(alpha)
         # In the directions that no row spans, a tiny alpha would turn rounding errors into weights.
         unspanned = self.freedom < len(self.cross) and alpha < 1e4 * self.floor
