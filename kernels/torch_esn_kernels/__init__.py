@@ -2,7 +2,7 @@
 
 from torch_esn_kernels.backends import BACKENDS, last_backend
 from torch_esn_kernels.functional import generate, recurrence, step
-from torch_esn_kernels.operands import ACTIVATIONS, Activation, Loop, Network
+from torch_esn_kernels.operands import ACTIVATIONS, Activation, Loop, Network, block_diagonal
 from torch_esn_kernels.precision import compute_dtype, exact_linear
 
 __all__ = [
@@ -11,6 +11,7 @@ __all__ = [
     "Activation",
     "Loop",
     "Network",
+    "block_diagonal",
     "compute_dtype",
     "exact_linear",
     "generate",

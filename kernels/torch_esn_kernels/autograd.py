@@ -47,7 +47,7 @@ def _backward(ctx: Any, grad_states: Tensor | None, grad_final: Tensor | None, _
         grad_states = state.new_zeros(network.units).expand_as(activated)
     if grad_final is None:
         grad_final = torch.zeros_like(state)
-    keep_total = any(name in wanted for name in ("retain", "gain", "jitter"))
+    keep_total = network.carries or any(name in wanted for name in ("retain", "gain", "jitter"))
     drive, initial, total = ops.adjoint(
         *network, grad_states, grad_final, activated, lengths, keep_total, ctx.backend
     )
@@ -62,6 +62,11 @@ def _backward(ctx: Any, grad_states: Tensor | None, grad_final: Tensor | None, _
         "drive": lambda: drive,
         "jitter": lambda: total,
     }
+    if network.carries and {"values", "retain"} & {*wanted}:
+        sums = ops.weight_gradient(*network, torch.cat([drive, total], 2), states, state, ctx.backend)
+        rows, zeros = network.rows().clamp(max=network.height - 1), network.retain.new_zeros(network.height)
+        rules["values"] = lambda: sums * torch.cat([torch.ones_like(network.retain), network.retain])[rows]
+        rules["retain"] = lambda: zeros.index_add(0, rows, sums * network.values)[network.units :]
     return tuple(rules[name]() if name in wanted else None for name in _ARGUMENTS)
 
 

@@ -61,13 +61,15 @@ def select_sliced(backend: str, device: torch.device) -> Callable[..., None]:
 
 
 def select_pooling(
-    backend: str, function: str, device: torch.device, dtype: torch.dtype
+    backend: str, function: str, device: torch.device, dtype: torch.dtype, carries: bool = False
 ) -> Callable[..., tuple[Tensor, Tensor]]:
     """A function of `pooling`, from the back end that should and can serve it. CUDA leaves it to Triton."""
     _check_name(backend)
     wanted = device.type if backend == "auto" else backend
     name = {"cpu": "cpu", "cuda": "triton", "triton": "triton"}.get(wanted)
-    module = name and _usable(backend, name, device, (function,) if name == "triton" else (), dtype)
+    module = name and _usable(
+        backend, name, device, (function,) if name == "triton" else (), dtype, None, carries
+    )
     _latest.name = name if module else "reference"
     return getattr(module or pooling, function)
 
@@ -111,7 +113,11 @@ def _find(
     for name in names:
         module = _usable(backend, name, device)
         takes = module is not None and module.takes(function, shape, network, loop)
-        if takes and (module := _usable(backend, name, device, (function,), network.values.dtype, shape)):
+        if takes and (
+            module := _usable(
+                backend, name, device, (function,), network.values.dtype, shape, network.carries
+            )
+        ):
             _latest.name = name
             return module
     _latest.name = "reference"
@@ -125,10 +131,11 @@ def _usable(
     checked: tuple[str, ...] = (),
     dtype: torch.dtype = torch.float32,
     shape: Shape | None = None,
+    carries: bool = False,
 ) -> ModuleType | None:
     module = load(name, device)
     if not isinstance(module, str):
-        module = (_failure(module, checked, device, dtype, shape) if checked else None) or module
+        module = (_failure(module, checked, device, dtype, shape, carries) if checked else None) or module
     if not isinstance(module, str):
         return module
     if backend != "auto":
@@ -157,9 +164,10 @@ def _failure(
     device: torch.device,
     dtype: torch.dtype,
     shape: Shape | None,
+    carries: bool,
 ) -> str | None:
     if device.type == "cuda" and torch.cuda.is_current_stream_capturing():
         raise RuntimeError(
             "the kernels check themselves on first use: run once before capturing a CUDA graph"
         )
-    return self_check.failure(module, functions, device, dtype, shape)
+    return self_check.failure(module, functions, device, dtype, shape, carries)

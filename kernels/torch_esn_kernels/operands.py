@@ -1,6 +1,6 @@
 """What the kernels take, and the shape checks that every back end relies on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -24,12 +24,13 @@ def activation_number(activation: Activation) -> int:
 class Network(NamedTuple):
     """The constants of one recurrence, for N units and K input channels (K may be 0).
 
-        x[t] = retain ⊙ x[t-1] + gain ⊙ f(W x[t-1] + input_weight u[t] + bias + drive[t]) + jitter[t]
+        x[t] = retain ⊙ R x[t-1] + gain ⊙ f(W x[t-1] + input_weight u[t] + bias + drive[t]) + jitter[t]
 
-    W is in compressed sparse rows. Rows may be empty or uneven, and repeated entries add up.
+    W is in compressed sparse rows. Rows may be empty or uneven, and repeated entries add up. The carry
+    matrix R is the identity, unless its N rows follow those of W.
     """
 
-    row_starts: Tensor  # (N + 1,) int32
+    row_starts: Tensor  # (N + 1,) int32; (2N + 1,) with a carry
     columns: Tensor  # (nnz,) int32
     values: Tensor  # (nnz,)
     input_weight: Tensor  # (N, K)
@@ -46,10 +47,56 @@ class Network(NamedTuple):
     def channels(self) -> int:
         return self.input_weight.shape[-1] if self.input_weight.dim() else 0
 
+    @property
+    def carries(self) -> bool:
+        return self.units > 0 and self.row_starts.numel() == 2 * self.units + 1
+
+    @property
+    def height(self) -> int:
+        """The rows of W and R together."""
+        return 2 * self.units if self.carries else self.units
+
     def rows(self) -> Tensor:
-        """The row of each stored value, found without waiting for the device."""
+        """The row of each stored value, found without waiting for the device. R's count from N."""
         entries = torch.arange(self.columns.shape[0], dtype=torch.int32, device=self.columns.device)
         return torch.searchsorted(self.row_starts[1:], entries, right=True)
+
+    def with_carry(self, row_starts: Tensor, columns: Tensor, values: Tensor) -> "Network":
+        """This network, which has no carry, with the R of these compressed rows."""
+        return self._replace(
+            row_starts=torch.cat([self.row_starts, row_starts[1:] + self.columns.shape[0]]),
+            columns=torch.cat([self.columns, columns]),
+            values=torch.cat([self.values, values]),
+        )
+
+    def with_entries(self, rows: Tensor, columns: Tensor, values: Tensor, height: int) -> "Network":
+        """This network with other entries, in any order, in so many rows. The host does not wait."""
+        rows, order = rows.sort(stable=True)
+        bounds = torch.arange(height + 1, dtype=rows.dtype, device=rows.device)
+        row_starts = torch.searchsorted(rows, bounds, out_int32=True)
+        return self._replace(row_starts=row_starts, columns=columns[order].int(), values=values[order])
+
+
+def block_diagonal(networks: Sequence[Network]) -> Network:
+    """One network whose units and channels are those of `networks`, in order. They share an activation."""
+    carries, units = any(network.carries for network in networks), sum(one.units for one in networks)
+    entries, first = [], 0
+    for network in networks:
+        if carries and not network.carries:
+            diagonal = torch.arange(network.units + 1, dtype=torch.int32, device=network.columns.device)
+            network = network.with_carry(diagonal, diagonal[:-1], torch.ones_like(network.retain))
+        rows = network.rows()
+        rows = first + rows + (rows >= network.units) * (units - network.units)
+        entries.append((rows, first + network.columns, network.values))
+        first += network.units
+    joined = networks[0]._replace(
+        input_weight=torch.block_diag(*(network.input_weight for network in networks)),
+        bias=torch.cat([network.bias for network in networks]),
+        retain=torch.cat([network.retain for network in networks]),
+        gain=torch.cat([network.gain for network in networks]),
+    )
+    rows, columns, values = map(torch.cat, zip(*entries, strict=True))
+    return joined.with_entries(rows, columns, values, 2 * units if carries else units)
 
 
 class Loop(NamedTuple):
@@ -94,7 +141,7 @@ def check_operands(network: Network, **operands: tuple[Tensor | None, tuple]) ->
         raise TypeError(f"values must be float32 or float64, got {dtype}")
     units, entries = network.bias.numel(), network.values.numel()
     expected = {
-        "row_starts": (network.row_starts, (units + 1,)),
+        "row_starts": (network.row_starts, (network.height + 1,)),
         "columns": (network.columns, (entries,)),
         "values": (network.values, (entries,)),
         "input_weight": (network.input_weight, (units, network.channels)),

@@ -142,7 +142,7 @@ def weight_gradient(
     batch, steps = _batch_and_steps("states", states)
     check_operands(
         network,
-        grad_drive=(grad_drive, (batch, steps, network.units)),
+        grad_drive=(grad_drive, (batch, steps, network.height)),
         states=(states, (batch, steps, network.units)),
         state=(state, (batch, network.units)),
     )

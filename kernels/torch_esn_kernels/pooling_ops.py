@@ -39,7 +39,7 @@ def pooled_sums(
         lengths=(lengths, (batch,)),
         weights=(weights, (batch, sums, steps)),
     )
-    kernel = backends.select_pooling(backend, "pooled_sums", input.device, input.dtype)
+    kernel = backends.select_pooling(backend, "pooled_sums", input.device, input.dtype, network.carries)
     return kernel(network, input, state, lengths, weights)
 
 

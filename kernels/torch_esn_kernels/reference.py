@@ -1,6 +1,6 @@
 """The kernels in plain torch: the definition that every other back end must match."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -32,14 +32,15 @@ def recurrence(
     keep: str = "states",
 ) -> Trajectory:
     """Run `input` (B, T, K) from `state` (B, N). `keep` is "final", "states" or "all"."""
-    recurrent, activate = _multiplier(network), _function(network.activation)
+    recurrent, activate = _products(network), _function(network.activation)
     projected = exact_linear(input, network.input_weight, network.bias)
     if drive is not None:
         projected = projected + drive
     states, activations = [], []
     for step, external in enumerate(projected.unbind(1)):
-        activated = activate(recurrent(state) + external)
-        updated = network.retain * state + network.gain * activated
+        inside, carried = recurrent(state)
+        activated = activate(inside + external)
+        updated = network.retain * carried + network.gain * activated
         if jitter is not None:
             updated = updated + jitter[:, step]
         state = _where_running(lengths, step, updated, state)
@@ -65,14 +66,18 @@ def adjoint(
     for step in reversed(range(activated.shape[1])):
         total = _where_running(lengths, step, carried + grad_states[:, step], 0.0)
         drives.append(total * network.gain * slope(activated[:, step]))
-        carried = _where_running(lengths, step, network.retain * total + transposed(drives[-1]), carried)
+        if network.carries:
+            earlier = transposed(torch.cat([drives[-1], network.retain * total], dim=1))
+        else:
+            earlier = network.retain * total + transposed(drives[-1])
+        carried = _where_running(lengths, step, earlier, carried)
         if keep_total:
             totals.append(total)
     return Adjoint(_stack(drives[::-1], carried), carried.clone(), _stack(totals[::-1], carried))
 
 
 def weight_gradient(network: Network, grad_drive: Tensor, states: Tensor, state: Tensor) -> Tensor:
-    """The gradient of W's stored values: the sum of grad_drive[t, row] · x[t-1, column]."""
+    """For each stored value, the sum of grad_drive[t, row] · x[t-1, column]. A carry's rows count too."""
     rows, columns = network.rows(), network.columns
     previous = torch.cat([state[:, None], states], dim=1)[:, :-1].flatten(0, 1)
     grad_drive = grad_drive.flatten(0, 1)
@@ -90,15 +95,16 @@ def generate(
 ) -> tuple[Tensor, Tensor]:
     """Run a closed loop from `state` (B, N) and `output` (B, L); give outputs (B, T, L) and last state."""
     recurrent, activate, emit = (
-        _multiplier(network),
+        _products(network),
         _function(network.activation),
         _function(loop.activation),
     )
     outputs = []
     for supplied in input.unbind(1):
         signal = supplied + exact_linear(output, loop.wiring)
-        activated = activate(recurrent(state) + exact_linear(signal, network.input_weight, network.bias))
-        state = network.retain * state + network.gain * activated
+        inside, carried = recurrent(state)
+        activated = activate(inside + exact_linear(signal, network.input_weight, network.bias))
+        state = network.retain * carried + network.gain * activated
         features = torch.cat([signal, state], dim=1)
         output = exact_linear(features, loop.weight, loop.bias)
         if loop.square_weight is not None:
@@ -113,16 +119,24 @@ def _is_dense(network: Network) -> bool:
     return network.units**2 <= 16 * network.values.numel()
 
 
+def _products(network: Network) -> Callable[[Tensor], Sequence[Tensor]]:
+    """x ↦ (W x, R x), for a batch of states."""
+    multiply = _multiplier(network)
+    return (lambda x: multiply(x).chunk(2, dim=1)) if network.carries else lambda x: (multiply(x), x)
+
+
 def _multiplier(network: Network, transpose: bool = False) -> Callable[[Tensor], Tensor]:
-    """x ↦ W x, or Wᵀ x, for a batch of states."""
-    targets, sources = network.rows(), network.columns.long()
+    """The product with the stored rows, or with their transpose, for a batch of vectors."""
+    targets, sources, shape = network.rows(), network.columns.long(), (network.height, network.units)
     if transpose:
-        targets, sources = sources, targets
+        targets, sources, shape = sources, targets, shape[::-1]
     if _is_dense(network):
-        dense = network.values.new_zeros(network.units, network.units)
+        dense = network.values.new_zeros(shape)
         dense = dense.index_put((targets, sources), network.values, accumulate=True)
         return lambda x: exact_linear(x, dense)
-    return lambda x: torch.zeros_like(x).index_add(1, targets, x.index_select(1, sources) * network.values)
+    return lambda x: x.new_zeros(x.shape[0], shape[0]).index_add(
+        1, targets, x.index_select(1, sources) * network.values
+    )
 
 
 def _function(activation: Activation) -> Callable[[Tensor], Tensor]:

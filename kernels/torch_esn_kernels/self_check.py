@@ -31,6 +31,7 @@ class Example(NamedTuple):
 
     def arguments(self, function: str) -> tuple:
         # Any (B, T, N) tensors serve as gradients and activations.
+        of_each_row = torch.cat([self.drive, self.jitter], 2) if self.network.carries else self.drive
         return {
             "recurrence": (
                 self.network,
@@ -42,10 +43,16 @@ class Example(NamedTuple):
                 "all",
             ),
             "adjoint": (self.network, self.drive, self.state, self.jitter, self.lengths, True),
-            "weight_gradient": (self.network, self.drive, self.jitter, self.state),
+            "weight_gradient": (self.network, of_each_row, self.jitter, self.state),
             "generate": (self.network, self.loop, self.input, self.state, self.output),
             "pooled_sums": (self.network, self.input, self.state, self.lengths, self.jitter[..., :2].mT),
         }[function]
+
+    def with_carry(self, row_lengths: Iterable[int]) -> "Example":
+        """These operands, with a carry that has so many entries in each row."""
+        carry = example(row_lengths, 0, 0).network
+        columns = self.network.units - 1 - carry.columns
+        return self._replace(network=self.network.with_carry(carry.row_starts, columns, carry.values))
 
 
 def example(
@@ -128,27 +135,33 @@ def relative_error(actual: Any, expected: Any) -> float:
     return float((difference.max() / expected.abs().max()).nan_to_num(torch.inf, torch.inf))
 
 
-def problem(device: torch.device, lanes: int) -> Example:
+def problem(device: torch.device, lanes: int, carries: bool = False) -> Example:
     """The operands of a check. They have empty rows, a long one, and more sequences than a program's lanes.
 
     On a GPU they span several programs, so that a missing barrier can show, and enough steps for a replayed
     graph. The stand-ins for a GPU would take too long over that.
     """
     units, steps = (1100, 19) if device.type == "cuda" else (100, 2)
-    return example([row % 5 for row in range(units)] + [70], lanes + 1, steps)
+    operands = example([row % 5 for row in range(units)] + [70], lanes + 1, steps)
+    return operands.with_carry([70] + [row % 3 for row in range(units)]) if carries else operands
 
 
 def error(
-    module: Any, function: str, device: torch.device, dtype: torch.dtype, shape: Shape | None = None
+    module: Any,
+    function: str,
+    device: torch.device,
+    dtype: torch.dtype,
+    shape: Shape | None = None,
+    carries: bool = False,
 ) -> float:
     """How far one function of a back end is from the reference: in `shape`, or in the worst of its shapes."""
     if function in GRAM:
         return _gram_error(getattr(module, function), device, dtype, slices=function == "sliced_update")
     if function in POOLED:
-        return _pooled_error(getattr(module, function), function, device, dtype)
+        return _pooled_error(getattr(module, function), function, device, dtype, carries)
     if shape is None and (every_shape := getattr(module, "SHAPES_OF", {}).get(function)):
-        return max(error(module, function, device, dtype, shape) for shape in every_shape)
-    arguments = problem(device, WIDE_LANES if shape is None else shape.lanes).arguments(function)
+        return max(error(module, function, device, dtype, shape, carries) for shape in every_shape)
+    arguments = problem(device, WIDE_LANES if shape is None else shape.lanes, carries).arguments(function)
     kernel = getattr(module, function)
     if shape is not None:
         shaped = functools.partial(kernel, shape=shape)
@@ -162,12 +175,17 @@ def failure(
     device: torch.device,
     dtype: torch.dtype = torch.float32,
     shape: Shape | None = None,
+    carries: bool = False,
 ) -> str | None:
     """Why `functions` of a back end cannot be trusted on `device`, or None if they can."""
     for function in functions:
-        subject = f"its {function}" + (f", in {dtype} and the {shape.name} shape," if shape else "")
+        subject = (
+            f"its {function}"
+            + " with a carry" * carries
+            + (f", in {dtype} and the {shape.name} shape," if shape else "")
+        )
         try:
-            distance = error(module, function, device, dtype, shape)
+            distance = error(module, function, device, dtype, shape, carries)
         except torch.OutOfMemoryError:
             raise  # says nothing about the kernels
         except Exception as cause:  # compilers and drivers raise all kinds
@@ -191,11 +209,14 @@ def _in_reverse(
     return run._replace(final=run.final.flip(0))
 
 
-def _pooled_error(kernel: Callable, function: str, device: torch.device, dtype: torch.dtype) -> float:
+def _pooled_error(
+    kernel: Callable, function: str, device: torch.device, dtype: torch.dtype, carries: bool
+) -> float:
+    options: list[dict[str, Shape]]
     if function == "pooled_bank":  # No state of this example is within rounding of its threshold.
         arguments, options = bank_example(4, 9, 11 if device.type == "cuda" else 3), [{}]
     else:
-        arguments = problem(device, WIDE_LANES if device.type == "cuda" else 1).arguments(function)
+        arguments = problem(device, WIDE_LANES if device.type == "cuda" else 1, carries).arguments(function)
         shaped = kernel.__module__.startswith("torch_esn_kernels.triton")
         options = [{"shape": shape} for shape in SHAPES.values()] if shaped else [{}]
     expected, operands = getattr(pooling, function)(*arguments), moved(arguments, device, dtype)

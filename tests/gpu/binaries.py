@@ -29,17 +29,21 @@ def barrier_line(name):
 
 def assert_every_kernel_compiles(**targets):
     """The Gram kernel differs between dtypes in its loads alone: each target takes float32 and one other."""
+    binaries = compiled(*(f"{target}:float32,{other}" for target, other in targets.items()))
+    for target in targets:
+        assert_sound(target, [binary for binary in binaries if binary["target"] == target])
+
+
+def compiled(*requests):
     script = Path(__file__).with_name("compile_kernels.py")
     result = subprocess.run(
-        [sys.executable, script, *(f"{target}:float32,{other}" for target, other in targets.items())],
+        [sys.executable, script, *requests],
         env=os.environ | {"TRITON_INTERPRET": "0"},
         capture_output=True,
         text=True,
     )
     assert result.returncode == 0, result.stderr[-3000:]
-    binaries = [json.loads(line) for line in result.stdout.splitlines()]
-    for target in targets:
-        assert_sound(target, [binary for binary in binaries if binary["target"] == target])
+    return [json.loads(line) for line in result.stdout.splitlines()]
 
 
 def assert_sound(target, binaries):
@@ -53,6 +57,10 @@ def assert_sound(target, binaries):
         assert [step["step_barriers"] for step in steps.values()] == [1, 1]
         assert all(step["long_row_barriers"] in (2, 3) for step in steps.values())  # by Triton's release
         assert 1000 < steps[True]["step_instructions"] <= STEP_INSTRUCTIONS
+    assert_each_is_sound(target, binaries)
+
+
+def assert_each_is_sound(target, binaries):
     for binary in binaries:
         assert binary["shared"] <= SHARED_BYTES, binary
         assert not binary["tf32"], binary

@@ -2,7 +2,8 @@
 
     python tests/gpu/compile_kernels.py sm_80 gfx942:float32,bfloat16
 
-After a colon come the dtypes of the Gram kernel's input; by default all four.
+After a colon come the dtypes of the Gram kernel's input; by default all four. The word "carry" there asks for
+the kernels that take a carry matrix instead.
 It runs in a process of its own, as Triton either interprets or compiles for the life of a process.
 """
 
@@ -49,6 +50,14 @@ def launch_everything(gram_dtypes, has_int8_products):
             backend.gram_update(gram, x, gram[0], None, float32_products)
         if has_int8_products:
             backend.sliced_update(gram, sliced.rounded(x, None), gram[0])
+
+
+def launch_with_a_carry():
+    for dtype in self_check.TOLERANCES:
+        operands = self_check.moved(self_check.example([2] * 9, 1, 1).with_carry([2] * 9), "meta", dtype)
+        for function, its_shapes in (backend.SHAPES_OF | {"pooled_sums": shapes.SHAPES.values()}).items():
+            for shape in its_shapes:
+                getattr(backend, function)(*operands.arguments(function), shape=shape)
 
 
 def resources(binary):
@@ -143,6 +152,9 @@ def main(requests):
     for device, request in enumerate(requests):
         name, _, dtypes = request.partition(":")
         aim_at(name, device)
+        if dtypes == "carry":
+            launch_with_a_carry()
+            continue
         launch_everything((dtypes or "float16,bfloat16,float32,float64").split(","), name != "sm_75")
 
 

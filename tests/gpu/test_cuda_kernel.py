@@ -23,6 +23,7 @@ build_cuda = runpy.run_path(str(Path(__file__).parents[2] / "kernels" / "build_c
 UNEVEN = example([0, 70, *(row % 5 for row in range(68))], batch=2, steps=3, channels=34, outputs=5)
 LARGE = example([12] * 529 + [70], batch=1, steps=2, outputs=1)
 TWO_GROUPS = example([0, 70, *(row % 5 for row in range(38))], batch=9, steps=3)
+CARRYING = TWO_GROUPS.with_carry([2, 0, 70, *(row % 3 for row in range(37))])
 BARRIERS = {
     number: "grid" if "grid" in line else "block"
     for number, line in enumerate(SOURCE.read_text().splitlines(), 1)
@@ -159,6 +160,16 @@ def test_a_spread_run_is_clean_under_the_sanitizers(sanitized, sanitizer):
     sanitized(sanitizer)
     for shape, dtype in [(shapes.SPREAD, torch.float64), (shapes.SPREAD_WIDE, torch.float32)]:
         assert_agrees(in_shape(shape), "recurrence", TWO_GROUPS.arguments("recurrence"), dtype, "cpu")
+
+
+@pytest.mark.parametrize("sanitizer", ["thread", "address,undefined"])
+def test_a_carry_is_clean_under_the_sanitizers(sanitized, sanitizer):
+    sanitized(sanitizer)
+    assert_agrees(cuda, "generate", CARRYING.arguments("generate"), device="cpu")
+    for shape in (shapes.SINGLE, shapes.SPREAD_WIDE):
+        assert_agrees(in_shape(shape), "recurrence", CARRYING.arguments("recurrence"), device="cpu")
+    for damage in [("columns", -1, 40), ("row_starts", 40, -(2**31)), ("row_starts", 43, 2**31 - 1)]:
+        assert cuda.recurrence(*damaged(CARRYING, *damage).arguments("recurrence")).final.isnan().any()
 
 
 @pytest.mark.parametrize("shape", [shapes.SINGLE, shapes.SPREAD_WIDE], ids=lambda shape: shape.name)

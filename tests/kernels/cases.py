@@ -39,6 +39,11 @@ def make_network(units, channels=1, *, pattern="even", activation="tanh", dtype=
     return Network(row_starts.int(), columns.int(), *(tensor.to(dtype) for tensor in floats), activation)
 
 
+def with_carry(network, pattern):
+    carry = make_network(network.units, pattern=pattern, dtype=network.values.dtype)
+    return network.with_carry(*carry[:3])
+
+
 def make_loop(network, outputs, *, squares=False, activation="identity"):
     (units, channels), dtype = network.input_weight.shape, network.values.dtype
     weight, square_weight = uniform(2, outputs, channels + units, dtype=dtype) / (channels + units)
@@ -52,7 +57,7 @@ def make_operands(kernel, network, batch, steps, *, extras=True, outputs=3):
     input, state = uniform(batch, steps, channels, dtype=dtype), uniform(batch, units, dtype=dtype)
     first, second = (uniform(batch, steps, units, dtype=dtype) / 2 for _ in range(2))
     if kernel == "weight_gradient":
-        return network, first, second, state
+        return network, torch.cat([first, -second], 2) if network.carries else first, second, state
     if kernel == "generate":
         loop = make_loop(network, outputs, squares=extras)
         return network, loop, input, state, uniform(batch, outputs, dtype=dtype)
@@ -79,7 +84,7 @@ def call_op(kernel, *operands, backend):
 
 
 def dense_weight(network):
-    weight = network.values.new_zeros(network.units, network.units)
+    weight = network.values.new_zeros(network.height, network.units)
     return weight.index_put((network.rows(), network.columns), network.values, accumulate=True)
 
 

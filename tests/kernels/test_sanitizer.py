@@ -62,7 +62,11 @@ def test_only_a_deliberate_overrun_is_reported(tmp_path):
         "ASAN_OPTIONS": "detect_leaks=0:malloc_context_size=0:symbolize=0",
         "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1",
     }
-    tests = ["tests/kernels/test_properties.py", "tests/kernels/test_pooling.py", "-k", "extension"]
+    tests = [
+        *(f"tests/kernels/test_{name}.py" for name in ("properties", "pooling", "carry")),
+        "-k",
+        "extension",
+    ]
     result = subprocess.run(
         [sys.executable, "-c", PROGRAM, build(tmp_path / "_native.so"), *tests],
         cwd=ROOT,

@@ -37,9 +37,10 @@ def spectral_radius(model: Any) -> float:
 def effective_radius(model: Any) -> float:
     """The spectral radius of a whole step, leak included, where the activation is steepest.
 
-        (1 - leak_rate · decay) I + leak_rate · slope · W
+        (1 - leak_rate · decay) R + leak_rate · slope · W
 
-    The slope is 1, or 1/4 for a sigmoid. Near rest, a past input fades by this factor in each step.
+    R is the carry, or the identity. The slope is 1, or 1/4 for a sigmoid. Near rest, a past input fades by
+    this factor in each step.
 
     Args:
         model: As for `spectral_radius`.
@@ -62,6 +63,7 @@ def echo_state_conditions(model: Any) -> EchoStateConditions:
         sufficient:  slope · largest_singular_value < decay
         necessary:   effective_radius ≤ 1
 
+    With a carry R, the first is ‖retain ⊙ R‖ + slope · ‖leak_rate ⊙ W‖ < 1.
     A bias or a strong input can give echo states where the second fails: `contraction` tests yours.
 
     Args:
@@ -79,7 +81,12 @@ def echo_state_conditions(model: Any) -> EchoStateConditions:
 
 def step_matrix(reservoir: Reservoir) -> sparse.csr_array:
     retain, gain = _retain_and_gain(reservoir)
-    return sparse.csr_array(sparse.diags_array(retain) + sparse.diags_array(gain) @ reservoir.to_scipy())
+    return sparse.csr_array(_carried(reservoir, retain) + sparse.diags_array(gain) @ reservoir.to_scipy())
+
+
+def _carried(reservoir: Reservoir, retain: np.ndarray) -> sparse.sparray:
+    kept = sparse.diags_array(retain)
+    return kept if reservoir.carry is None else kept @ reservoir.carry.to_scipy()
 
 
 def _retain_and_gain(reservoir: Reservoir) -> tuple[np.ndarray, np.ndarray]:
@@ -96,6 +103,10 @@ def _retain_and_gain(reservoir: Reservoir) -> tuple[np.ndarray, np.ndarray]:
 def _always_contracts(reservoir: Reservoir) -> bool:
     """Proposition 4a for any leak of each unit: by convexity, Σ gap² / loss then falls at every step."""
     retain, gain = _retain_and_gain(reservoir)
+    if reservoir.carry is not None:
+        carried = _carried(reservoir, retain)
+        stretch = np.sqrt(abs(carried.T @ carried).sum(1).max())  # a bound, and exact for scaled rotations
+        return bool(stretch + _norm(sparse.diags_array(gain) @ reservoir.to_scipy()) < 1 - 1e-6)
     loss = 1 - np.abs(retain)
     return bool(loss.min() > 0) and _norm(sparse.diags_array(gain / loss) @ reservoir.to_scipy()) < 1 - 1e-6
 

@@ -208,6 +208,9 @@ class _Models:
 
 def _those_of(reservoir: Reservoir, scalings: dict[str, Any]) -> dict[str, Any]:
     sizes = {"input_scaling": reservoir.input_size, "feedback_scaling": reservoir.feedback_size}
+    if reservoir.carry is not None:
+        # Without a decay, the leak rate is a gain that belongs to the layer's design.
+        sizes |= {"spectral_radius": len(reservoir.values), "leak_rate": int(reservoir.decay.all())}
     return {name: value for name, value in scalings.items() if sizes.get(name, 1)}
 
 

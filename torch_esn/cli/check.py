@@ -71,14 +71,19 @@ def _agreement(module: ModuleType, device: torch.device) -> tuple[bool, str]:
     ]
     if "sliced_update" in functions and not products.has_int8_products(device):
         functions.remove("sliced_update")
+    cases = [(function, False) for function in functions]
+    if device.type != "cpu" or not hasattr(module, "SHAPES_OF"):  # A stand-in for a GPU would take too long.
+        cases += [
+            (function, True) for function in functions if function in (*self_check.RECURRENT, "pooled_sums")
+        ]
     worst = []
     for dtype in self_check.TOLERANCES:
         if device.type == "mps" and dtype == torch.float64:
             continue
         errors = []
-        for function in functions:
+        for function, carries in cases:
             try:
-                errors.append(self_check.error(module, function, device, dtype))
+                errors.append(self_check.error(module, function, device, dtype, None, carries))
             except Exception as cause:  # report it, and go on to the next back end
                 return False, f"{function} in {_name(dtype)} raised {type(cause).__name__}: {cause}"
             if errors[-1] > self_check.tolerance(function, dtype):

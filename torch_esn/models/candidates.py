@@ -1,7 +1,6 @@
 """Many closed loops as one batch: their reservoirs are the blocks of one block-diagonal reservoir."""
 
 from collections.abc import Sequence
-from itertools import accumulate
 from typing import NamedTuple
 
 import torch
@@ -76,20 +75,4 @@ def joined(systems: Sequence[System]) -> System:
         torch.cat([loop.bias for loop in loops]),
         loops[0].activation,
     )
-    return System(_block_diagonal(networks), loop)
-
-
-def _block_diagonal(networks: Sequence[kernels.Network]) -> kernels.Network:
-    units = accumulate((network.units for network in networks), initial=0)
-    entries = accumulate((len(network.values) for network in networks), initial=0)
-    row_ends = [network.row_starts[1:] + before for network, before in zip(networks, entries, strict=False)]
-    return kernels.Network(
-        torch.cat([networks[0].row_starts[:1], *row_ends]),
-        torch.cat([network.columns + before for network, before in zip(networks, units, strict=False)]),
-        torch.cat([network.values for network in networks]),
-        torch.block_diag(*(network.input_weight for network in networks)),
-        torch.cat([network.bias for network in networks]),
-        torch.cat([network.retain for network in networks]),
-        torch.cat([network.gain for network in networks]),
-        networks[0].activation,
-    )
+    return System(kernels.block_diagonal(networks), loop)

@@ -92,7 +92,7 @@ def relearn_weights(
     statistics = GramAccumulator(model.readout.in_features, model.output_size)
     held_out.gather(model, batch, reader, [statistics], noisy=True)
     scatter, mean, network = statistics.gram, statistics.feature_mean, reservoir.network()
-    values, bias, counts = network.values.clone(), network.bias.clone(), network.row_starts.diff()
+    values, bias, counts = network.values.clone(), network.bias.clone(), reservoir.row_starts.diff()
     for count in counts[counts > 0].unique().tolist():
         for units in (counts == count).nonzero().flatten().split(max(1, 2**22 // count**2)):
             entries = network.row_starts[units, None] + torch.arange(count, device=units.device)

@@ -172,7 +172,8 @@ def spectrum(model: Any, *, ax: "Axes | None" = None) -> "Axes":
         )
     matrices = {"W": [part.to_scipy() for part in reservoirs]}
     if any(part.network().retain.any() for part in reservoirs):
-        matrices["with leak"] = [step_matrix(part) for part in reservoirs]
+        carries = any(part.carry is not None for part in reservoirs)
+        matrices["with carry" if carries else "with leak"] = [step_matrix(part) for part in reservoirs]
     ax = axes(ax)
     circle = np.exp(2j * np.pi * np.linspace(0, 1, 361))
     ax.plot(circle.real, circle.imag, color=GREY, linewidth=0.8)

@@ -7,6 +7,7 @@ from torch_esn.reservoirs.es2n import ES2N
 from torch_esn.reservoirs.layer import Layer
 from torch_esn.reservoirs.leaky import euler, leaky_integrator, retaining
 from torch_esn.reservoirs.liquid import Liquid
+from torch_esn.reservoirs.long_memory import diagonal, legendre, oscillators, residual
 from torch_esn.reservoirs.nvar import NVAR
 from torch_esn.reservoirs.plasticity import intrinsic_plasticity
 from torch_esn.reservoirs.pooling import LastPool, MeanPool
@@ -28,10 +29,14 @@ __all__ = [
     "Stack",
     "cycle",
     "delay_line",
+    "diagonal",
     "euler",
     "intrinsic_plasticity",
     "leaky_integrator",
+    "legendre",
     "orthogonal",
+    "oscillators",
+    "residual",
     "retaining",
     "small_world",
 ]

@@ -12,8 +12,10 @@ from torch_esn import _checks
 from torch_esn._component import may_fuse
 from torch_esn._rollback import overwrite
 from torch_esn._warning import warn
+from torch_esn.reservoirs.carry import MatrixCarry
 from torch_esn.reservoirs.layer import Members
-from torch_esn.reservoirs.reservoir import Reservoir, scalable_radius
+from torch_esn.reservoirs.reservoir import Reservoir
+from torch_esn.reservoirs.spectrum import scalable_radius
 
 _SHARED = (
     "input_size",
@@ -37,7 +39,7 @@ class Ensemble(Reservoir):
     long as no later module mixes the members' units. Rescaling gives every member the new setting.
 
     Args:
-        *members: Reservoirs, which are copied. They may differ in size, weights, scalings and leak.
+        *members: Reservoirs, which are copied. They may differ in size, weights, scalings, leak and carry.
 
     Examples:
         >>> ensemble = Ensemble(*(Reservoir(1, 50, seed=seed) for seed in range(10)))
@@ -81,6 +83,10 @@ class Ensemble(Reservoir):
             self.bias.copy_(torch.cat([network.bias for network in networks]))
             self.leak_rate.copy_(torch.cat([network.gain for network in networks]))
             self.decay.copy_(torch.cat([member.decay for member in members]))
+        if any(member.carry is not None for member in members):
+            self.carry = MatrixCarry(sparse.csr_array(sparse.block_diag(list(map(_carry, members))))).to(
+                self.bias
+            )
         unscaled = [
             member.unscaled if isinstance(member, Ensemble) else _weights(member) for member in members
         ]
@@ -142,8 +148,18 @@ class Ensemble(Reservoir):
 
     @classmethod
     def _from_config(cls, config: dict[str, Any]) -> Self:
-        shared = {name: value for name, value in config.items() if name != "member_sizes"}
-        return cls(*(Reservoir(**shared | {"hidden_size": size}) for size in config["member_sizes"]))
+        shared = {name: value for name, value in config.items() if name not in ("member_sizes", "carry")}
+        ensemble = cls(*(Reservoir(**shared | {"hidden_size": size}) for size in config["member_sizes"]))
+        ensemble.carry = config.get("carry")
+        return ensemble
+
+
+def _carry(member: Reservoir) -> sparse.sparray:
+    if member.carry is None:
+        return sparse.eye_array(member.hidden_size)
+    if list(member.carry.parameters()):
+        raise ValueError("members must not have a trainable carry, got one that has: use Parallel instead")
+    return member.carry.to_scipy()
 
 
 def _weights(reservoir: Reservoir) -> Tensor:

@@ -60,7 +60,7 @@ def intrinsic_plasticity(
 
     def adapted() -> kernels.Network:
         return given._replace(
-            values=given.values * gain[rows],
+            values=given.values * torch.cat([gain, torch.ones_like(gain)])[rows],  # A carry stays as it is.
             input_weight=given.input_weight * gain[:, None],
             bias=given.bias * gain + shift,
         )

@@ -1,6 +1,7 @@
 """The sparse reservoir."""
 
 import copy
+import functools
 from collections.abc import Callable, Collection
 from typing import Any, ClassVar
 
@@ -15,9 +16,11 @@ from torch_esn import _checks
 from torch_esn._component import Rules, may_fuse
 from torch_esn._rollback import overwrite
 from torch_esn._warning import warn
-from torch_esn.reservoirs import spectrum, weights
+from torch_esn.reservoirs import pattern, saturation, spectrum, weights
+from torch_esn.reservoirs.carry import Carry, MatrixCarry
 from torch_esn.reservoirs.layer import Layer, Run
-from torch_esn.reservoirs.training import Noise, TrainingRun
+from torch_esn.reservoirs.spectrum import scalable_radius
+from torch_esn.reservoirs.training import Noise
 
 # What `trainable` accepts, and the tensor that each name turns into a parameter.
 _TRAINABLE = {
@@ -30,8 +33,6 @@ _TRAINABLE = {
     "bias": "bias",
 }
 SCALINGS = ("spectral_radius", "leak_rate", "input_scaling", "feedback_scaling", "bias_scaling")
-_WIDE: dict[str, Any] = {"dtype": torch.float64, "device": "cpu"}
-_LIMITS = {"tanh": (-1.0, 1.0), "sigmoid": (0.0, 1.0)}
 
 
 class Reservoir(Layer):
@@ -67,6 +68,9 @@ class Reservoir(Layer):
         backend: "auto", "reference", "cpu", "triton" or "cuda".
         split_time: Whether long sequences may run in parallel over time, which changes only rounding.
 
+    Attributes:
+        carry: None, or the module of a matrix R that multiplies the first x[t-1]. See `from_weights`.
+
     Examples:
         >>> reservoir = Reservoir(3, 200, leak_rate=0.3, seed=0)
         >>> states, last = reservoir(torch.rand(8, 100, 3))
@@ -84,6 +88,7 @@ class Reservoir(Layer):
     bias_scaling: Tensor
     leak_rate: Tensor
     decay: Tensor
+    carry: Carry | None
 
     _fixed: tuple[str, ...] = ("input_size", "hidden_size", "feedback_size", "batch_first")
     _adopted: tuple[str, ...] = ("activation", "noise", "noise_position", "seed", "_unit_radius")
@@ -131,8 +136,7 @@ class Reservoir(Layer):
         self.backend, self.split_time = backend, split_time
         if callable(activation):
             _checks.choice("backend, with a function as activation,", backend, ("auto", "reference"))
-        names = [trainable] if isinstance(trainable, str) else trainable
-        self.trainable = tuple(_checks.choice("trainable", name, _TRAINABLE) for name in names)
+        self.trainable, self.carry = tuple(split_trainable(trainable, ())[1]), None
         if not self.feedback_size and np.any(np.asarray(feedback_scaling) != 1):
             raise ValueError(f"feedback_scaling={feedback_scaling} needs a feedback_size above 0")
         if topology is not None and (fan_in, density, distribution) != (10, None, "uniform"):
@@ -173,8 +177,7 @@ class Reservoir(Layer):
         arrays["values"] = matrix.data / scalable_radius(matrix) if spectral_radius else matrix.data
         self._unit_radius = bool(spectral_radius) and "weight" not in self.trainable
 
-        self.register_buffer("row_starts", torch.tensor(matrix.indptr, dtype=torch.int32, device=device))
-        self.register_buffer("columns", torch.tensor(matrix.indices, dtype=torch.int32, device=device))
+        pattern.register(self, matrix, device)
         parameters = {_TRAINABLE[name] for name in self.trainable}
         for name, array in arrays.items():
             tensor = torch.tensor(array, dtype=dtype, device=device)
@@ -187,7 +190,13 @@ class Reservoir(Layer):
 
     @staticmethod
     def from_weights(
-        weight: Any, input_weight: Any, bias: Any = None, *, feedback_weight: Any = None, **options: Any
+        weight: Any,
+        input_weight: Any,
+        bias: Any = None,
+        *,
+        feedback_weight: Any = None,
+        carry: Any = None,
+        **options: Any,
     ) -> "Reservoir":
         """A reservoir with the given weights, dtype and device included. They are copied.
 
@@ -196,6 +205,9 @@ class Reservoir(Layer):
             input_weight: (N, K), or None for no input.
             bias: (N,); zeros by default.
             feedback_weight: (N, L), for a model that feeds back its output.
+            carry: (N, N), in any form that `weight` may have: the R of
+                x[t] = R x[t-1] + leak_rate ⊙ f(W x[t-1] + ...). Then `leak_rate` may be any number from
+                0 up, `decay` is 0 by default, and `trainable` also takes "carry".
             **options: As for `Reservoir`. Nothing is scaled unless a scaling or a radius is given here.
         """
         matrix = weights.as_sparse("weight", weight)
@@ -213,24 +225,52 @@ class Reservoir(Layer):
             "dtype": weights.dtype_of(weight),
             "device": device,
         }
-        reservoir = Reservoir(
+        build: Any = Reservoir if carry is None else functools.partial(Reservoir._carrying, carry=carry)
+        reservoir = build(
             blocks[0].shape[1],
             units,
             feedback_size=blocks[1].shape[1],
             topology=lambda *_: matrix,
             input_distribution=lambda *_: blocks.pop(0),
-            **defaults | options,  # type: ignore[arg-type]
+            **defaults | options,
         )
         with torch.no_grad():
             reservoir.bias.copy_(torch.from_numpy(offsets))
         return reservoir
 
+    @staticmethod
+    def _carrying(
+        input_size: int,
+        hidden_size: int,
+        carry: Any,
+        *,
+        leak_rate: Any = 1.0,
+        decay: Any = 0.0,
+        **options: Any,
+    ) -> "Reservoir":
+        """A reservoir with a carry, which is a module or a matrix."""
+        if not isinstance(carry, Carry):
+            own, options["trainable"] = split_trainable(options.get("trainable", ()), ["carry"])
+            carry = MatrixCarry(weights.as_sparse("carry", carry), ["values"] if own else [])
+        reservoir = Reservoir(input_size, hidden_size, decay=decay, **options)
+        reservoir.carry = carry.to(reservoir.bias.device, reservoir.bias.dtype)
+        reservoir._rescale("leak_rate", leak_rate)
+        reservoir._warn_if_stalling()
+        return reservoir
+
     def network(self) -> kernels.Network:
         """The weights as the kernels take them, with every scaling applied."""
+        network, carry = self._without_carry(), self.carry
+        return (
+            network if carry is None else network.with_carry(carry.row_starts, carry.columns, carry.entries())
+        )
+
+    def _without_carry(self) -> kernels.Network:
         dtype = kernels.compute_dtype(self.values.dtype)
         gain = self.leak_rate.to(dtype)
         if isinstance(self.leak_rate, nn.Parameter):
-            gain = gain.clamp(0, 1)
+            bounded = gain.clamp(0, 1)
+            gain = bounded if self.carry is None else torch.where(self.decay > 0, bounded, gain.clamp(min=0))
         return kernels.Network(
             self.row_starts,
             self.columns,
@@ -244,7 +284,7 @@ class Reservoir(Layer):
 
     def to_dense(self) -> tuple[Tensor, Tensor, Tensor]:
         """W (N, N), the input weights (N, K) followed by any feedback weights, and the bias (N,)."""
-        network = self.network()
+        network = self._without_carry()
         weight = network.values.new_zeros(self.hidden_size, self.hidden_size)
         weight = weight.index_put((network.rows(), network.columns.long()), network.values, accumulate=True)
         dtype = self.values.dtype
@@ -287,7 +327,16 @@ class Reservoir(Layer):
         # A tensor replaces the buffer of its name, as in any module.
         if name in (*SCALINGS, "decay") and not (isinstance(value, Tensor) and name in self._tensor_names()):
             return self._rescale(name, value)
+        if name == "carry" and value is not None:
+            if not isinstance(value, Carry):
+                raise TypeError(f"carry is set by from_weights(carry=...), got a {type(value).__name__}")
+            if value.units != (units := self.hidden_size):
+                raise ValueError(f"carry must have shape {(units, units)}, got {(value.units, value.units)}")
         super().__setattr__(name, value)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles of release 0.1 have no such attribute.
+        super().__setstate__(state if "carry" in state["_modules"] else {"carry": None} | state)
 
     def _tensor_names(self) -> list[str]:
         return [*self._buffers, *self._parameters]
@@ -300,17 +349,17 @@ class Reservoir(Layer):
         if name == "spectral_radius":
             radius = 1.0 if self._unit_radius else scalable_radius(self._unscaled_matrix())
             return overwrite(
-                self.weight_scale, torch.tensor(_checks.not_negative(name, value) / radius, **_WIDE)
+                self.weight_scale, torch.tensor(_checks.not_negative(name, value) / radius, **weights.WIDE)
             )
         tensor = getattr(self, name).detach().view(-1)[: self.input_size if name == "input_scaling" else None]
-        leak = name == "leak_rate"
+        leak = name == "leak_rate" and self.carry is None
         array = _checks.per_item(name, value, len(tensor), 0, 1 if leak else np.inf, above=leak)
         if not len(tensor):
             warn(f"{name}={value} has no effect: this reservoir has no such weights")
         overwrite(tensor, torch.from_numpy(array))
 
     def _call(self, run: Run, input: Any, state: Any, lengths: Any, channels: int) -> tuple[Any, Tensor]:
-        if lengths is None and self.batch_first and self._fuses():
+        if lengths is None and self.batch_first and self.carry is None and self._fuses():
             result = kernels.step(self._buffers, self.activation, input, state, self.backend)
             if result is not None:
                 return result
@@ -335,8 +384,10 @@ class Reservoir(Layer):
             backend=self.backend,
             split_time=self.split_time,
         )
-        if self._noise.run is not None:
-            self._report_saturation(self._noise.run, network, states, lengths)
+        if self._noise.run is not None and self.activation in saturation.LIMITS and states.shape[1] > 1:
+            self._noise.run.observe(
+                id(self._buffers), *saturation.counts(network, states, lengths, self.backend)
+            )
         return states, final
 
     def extra_repr(self) -> str:
@@ -359,45 +410,30 @@ class Reservoir(Layer):
 
     def _warn_if_stalling(self) -> None:
         leak = self.leak_rate.detach()
-        if leak.dtype.itemsize == 2 and not leak.is_meta and leak.min() < 4 * torch.finfo(leak.dtype).eps:
+        if leak.dtype.itemsize > 2 or leak.is_meta:
+            return
+        if self.carry is not None:
+            warn(f"a reservoir with a carry has its memory changed by rounding to {leak.dtype}. Use float32")
+        elif leak.min() < 4 * torch.finfo(leak.dtype).eps:
             warn(
                 f"a reservoir with leak_rate={leak.min():.2g} loses precision in {leak.dtype}: a state that "
                 "is passed from call to call cannot hold such small changes. Use float32"
             )
-
-    def _report_saturation(
-        self, run: TrainingRun, network: kernels.Network, states: Tensor, lengths: Tensor | None
-    ) -> None:
-        if self.activation not in _LIMITS or states.shape[1] < 2:
-            return
-        low, high = _LIMITS[self.activation]
-        stride, units = max(1, states.shape[1] // 32), slice(None, None, max(1, self.hidden_size // 128))
-        before, after = states[:8, :-1:stride, units], states[:8, 1::stride, units]
-        # Leaky units average their activations, so their states can hide it; undo the leak.
-        activated = (after - network.retain[units] * before) / network.gain[units]
-        steps = torch.arange(1, states.shape[1], stride, device=states.device)
-        present = steps < (states.shape[1] if lengths is None else lengths[:8, None])
-        present = present[..., None].expand_as(activated)
-        saturated = (2 * activated - high - low).abs() > 0.99 * (high - low)
-        run.observe(id(self._buffers), (saturated & present).sum(), present.sum())
 
     def _with_network(self, network: kernels.Network) -> Self:
         """A copy with the weights and bias of `network`, which has the same pattern, and scalings of 1."""
         other = copy.deepcopy(self)
         other._unit_radius = False
         with torch.no_grad():
-            for name in ("values", "input_weight", "bias"):
+            other.values.copy_(network.values[: len(other.values)])  # Those of a carry follow.
+            for name in ("input_weight", "bias"):
                 getattr(other, name).copy_(getattr(network, name))
             for scaling in (other.weight_scale, other.input_scaling, other.bias_scaling):
                 scaling.fill_(1)
         return other
 
     def _unscaled_matrix(self) -> sparse.csr_array:
-        _check_pattern(self.row_starts, self.columns, self.values, self.hidden_size)
-        arrays = (self.values.detach().cpu().double(), self.columns.cpu(), self.row_starts.cpu())
-        return sparse.csr_array(
-            tuple(array.numpy() for array in arrays), shape=(self.hidden_size,) * 2, copy=True
-        )
+        return pattern.as_scipy(self.row_starts, self.columns, self.values, self.hidden_size)
 
     def _settings(self) -> dict[str, Any]:
         return super()._settings() | {
@@ -410,52 +446,24 @@ class Reservoir(Layer):
                 "a reservoir with a function as activation cannot be rebuilt; save its state_dict"
             )
         config = {name: getattr(self, name) for name in (*Reservoir._fixed, "trainable", "split_time")}
-        return config | {"spectral_radius": None, "fan_in": 1, "seed": 0}
+        carry = {} if self.carry is None else {"carry": self.carry}
+        return config | carry | {"spectral_radius": None, "fan_in": 1, "seed": 0}
+
+    @classmethod
+    def _from_config(cls, config: dict[str, Any]) -> Self:
+        reservoir = cls(**{name: value for name, value in config.items() if name != "carry"})
+        reservoir.carry = config.get("carry")
+        return reservoir
 
     def _prepare_load(self, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
         if settings:
             options = ["custom"] if callable(self.activation) else list(kernels.ACTIVATIONS)
             _checks.choice("the saved activation", settings["activation"], options)
-        pattern = {
-            name: tensors.get(name, getattr(self, name)) for name in ("row_starts", "columns", "values")
-        }
-        _check_pattern(**pattern, units=self.hidden_size)
-        for name in ("columns", "values"):  # the saved reservoir may have another number of weights
-            own = getattr(self, name)
-            if own.shape != pattern[name].shape:
-                own.data = own.new_zeros(pattern[name].shape)
+        pattern.prepare_load(self, tensors, self.hidden_size)
 
 
-def scalable_radius(matrix: sparse.csr_array) -> float:
-    radius = spectrum.spectral_radius(matrix)
-    if radius <= 1e-7 * np.abs(matrix.data).max(initial=0):
-        raise ValueError(
-            f"spectral_radius cannot be set: every eigenvalue of the matrix ({matrix.nnz} weights among "
-            f"{matrix.shape[0]} units) is zero. Raise fan_in or density, or pass spectral_radius=None"
-        )
-    return radius
-
-
-def _check_pattern(row_starts: Tensor, columns: Tensor, values: Tensor, units: int) -> None:
-    for name, indices in {"row_starts": row_starts, "columns": columns}.items():
-        if indices.dtype != torch.int32 or indices.dim() != 1:
-            raise ValueError(
-                f"{name} must be a vector of int32 indices, got {indices.dtype}, {tuple(indices.shape)}"
-            )
-    if values.shape != columns.shape:
-        raise ValueError(
-            f"values must have the shape of columns, {tuple(columns.shape)}, got {tuple(values.shape)}"
-        )
-    if columns.is_meta:
-        return
-    if (
-        len(row_starts) != units + 1
-        or row_starts[0] != 0
-        or row_starts[-1] != len(columns)
-        or (row_starts[1:] < row_starts[:-1]).any()
-    ):
-        raise ValueError(f"row_starts must be {units + 1} indices that rise from 0 to {len(columns)}")
-    if len(columns) and not 0 <= columns.min() <= columns.max() < units:
-        raise ValueError(
-            f"columns must be indices from 0 to {units - 1}, got {columns.min()} to {columns.max()}"
-        )
+def split_trainable(trainable: str | Collection[str], own: Collection[str]) -> tuple[list[str], list[str]]:
+    """The names that are among a carry's `own`, and those that are a reservoir's."""
+    names = [trainable] if isinstance(trainable, str) else trainable
+    names = [_checks.choice("trainable", name, [*_TRAINABLE, *own]) for name in names]
+    return [name for name in names if name in own], [name for name in names if name not in own]

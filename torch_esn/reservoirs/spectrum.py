@@ -42,6 +42,17 @@ def spectral_radius(matrix: sparse.csr_array) -> float:
     return float(f"{radius:.9e}")
 
 
+def scalable_radius(matrix: sparse.csr_array) -> float:
+    """The spectral radius of a matrix that is to be scaled to another."""
+    radius = spectral_radius(matrix)
+    if radius <= 1e-7 * np.abs(matrix.data).max(initial=0):
+        raise ValueError(
+            f"spectral_radius cannot be set: every eigenvalue of the matrix ({matrix.nnz} weights among "
+            f"{matrix.shape[0]} units) is zero. Raise fan_in or density, or pass spectral_radius=None"
+        )
+    return radius
+
+
 def _connected_radius(block: sparse.csr_array) -> float:
     units = block.shape[0]
     if block.nnz == units:  # one ring

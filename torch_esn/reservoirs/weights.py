@@ -13,6 +13,8 @@ from torch_esn.data.arrays import as_numpy
 Distribution = str | Callable[[np.random.Generator, tuple[int, ...]], Any]
 Topology = Callable[[np.random.Generator, int], Any]
 
+WIDE: dict[str, Any] = {"dtype": torch.float64, "device": "cpu"}
+
 _DISTRIBUTIONS: dict[str, Callable[[np.random.Generator, tuple[int, ...]], np.ndarray]] = {
     "uniform": lambda rng, shape: rng.uniform(-1, 1, shape),
     "normal": lambda rng, shape: rng.standard_normal(shape),
@@ -50,6 +52,17 @@ def orthogonal_matrix(rng: np.random.Generator, units: int) -> np.ndarray:
     """A rotation or reflection, drawn uniformly."""
     factor, triangle = np.linalg.qr(rng.standard_normal((units, units)))
     return factor * np.sign(triangle.diagonal())
+
+
+def sparse_rotation(rng: np.random.Generator, units: int) -> sparse.csr_array:
+    """An orthogonal matrix with two entries in a row: pairs of units turn, and then all are shuffled."""
+    angles = rng.uniform(0, 2 * np.pi, units // 2)
+    turns = np.stack([np.cos(angles), -np.sin(angles), np.sin(angles), np.cos(angles)], 1).reshape(-1, 2, 2)
+    blocks = sparse.csr_array(sparse.block_diag([*turns, *[np.eye(1)] * (units % 2)]))
+    # The shuffle is one cycle through all the units, so that no group of them is cut off from the rest.
+    ring, sources = rng.permutation(units), np.empty(units, int)
+    sources[ring] = np.roll(ring, 1)
+    return blocks[sources]
 
 
 def _distinct_columns(rng: np.random.Generator, units: int, fan_in: int) -> np.ndarray:

@@ -120,7 +120,7 @@ def adjoint(
 
 
 def weight_gradient(network: Network, grad_drive: Tensor, states: Tensor, state: Tensor) -> Tensor:
-    """The gradient of W's stored values: the sum of grad_drive[t, row] · x[t-1, column]."""
+    """See `reference.weight_gradient`."""
     batch, steps, units = states.shape
     gradient = _new(state, network.values.numel())
     # A well-filled matrix is quicker by one matrix product; an empty run still checks its indices.
@@ -214,8 +214,8 @@ def _describe(network: Network) -> tuple[tuple, tuple]:
     """The settings and the network, as the extension takes them."""
     values = network.values
     units, channels = network.input_weight.shape
-    activation = _ACTIVATION_NUMBERS[network.activation]
-    return _settings(values), (units, values.numel(), channels, *_readable(*network[:-1]), activation)
+    arrays, activation = _readable(*network[:-1]), _ACTIVATION_NUMBERS[network.activation]
+    return _settings(values), (units, values.numel(), channels, *arrays, activation, network.carries)
 
 
 def _readable(*tensors: Tensor | None) -> list[Tensor | None]:

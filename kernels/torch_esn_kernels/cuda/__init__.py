@@ -99,13 +99,14 @@ def _run(
         "units": units,
         "entries": network.values.numel(),
         "activation": activation_number(weights.pop("activation")),
+        "carries": network.carries,
         "is_double": state.dtype == torch.float64,
     }
-    packed = (-(-units // _WARP), sizes["depth"], _WARP)
+    packed = (-(-network.height // _WARP), sizes["depth"], _WARP)
     room = {
         "packed_columns": network.columns.new_empty(packed),
         "packed_values": network.values.new_empty(packed),
-        "counts": network.columns.new_empty(units),
+        "counts": network.columns.new_empty(network.height),
         "long_rows": network.columns.new_zeros(1 + units),
     }
     final = state.clone(memory_format=torch.contiguous_format)

@@ -12,7 +12,7 @@ PATH = Path(__file__).with_name("libpersistent.so")
 
 _NUMBERS = (
     "batch sequences steps units entries channels outputs activation output_activation is_double is_closed "
-    "is_spread lanes blocks warps depth"
+    "carries is_spread lanes blocks warps depth"
 )
 _ARRAYS = (
     "row_starts columns values input_weight bias retain gain input state final "

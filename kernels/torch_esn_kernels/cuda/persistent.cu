@@ -44,9 +44,9 @@ __device__ void copy(Item* target, const Item* source, int64_t count) {
   for (int64_t index = threadIdx.x; index < count; index += blockDim.x) target[index] = source[index];
 }
 
-// One unit of x[t], from its row of W x[t-1], its own x[t-1] and u[t].
+// One unit of x[t], from its rows of W x[t-1] and R x[t-1], and u[t].
 template <typename Real>
-__device__ Real update(const Problem& p, int row, Real product, Real previous, const Real* signal, int64_t position) {
+__device__ Real update(const Problem& p, int row, Real product, Real carried, const Real* signal, int64_t position) {
   const int64_t cell = position * p.units + row;
   Real argument = product + at<Real>(p.bias, row);
 #pragma unroll 1
@@ -54,7 +54,7 @@ __device__ Real update(const Problem& p, int row, Real product, Real previous, c
     argument += at<Real>(p.input_weight, channel * p.units + row) * signal[channel];
   if (p.drive) argument += at<Real>(p.drive, cell);
   const Real activated = activate(p.activation, argument);
-  Real updated = at<Real>(p.retain, row) * previous + at<Real>(p.gain, row) * activated;
+  Real updated = at<Real>(p.retain, row) * carried + at<Real>(p.gain, row) * activated;
   if (p.jitter) updated += at<Real>(p.jitter, cell);
   put(p.states, cell, updated);
   put(p.activated, cell, activated);
@@ -67,11 +67,11 @@ __device__ void advance(const Problem& p, const Real* signal, const Real* previo
   const auto* x = reinterpret_cast<const Lanes<Real, 1>*>(previous);
   for (int row = threadIdx.x; row < p.units; row += blockDim.x)
     if (p.counts[row] != kLongRow)
-      next[row] = update(p, row, packed_row(p, x, row).pop(), previous[row], signal, position);
+      next[row] = update(p, row, packed_row(p, x, row).pop(), packed_carry(p, x, row).pop(), signal, position);
   for (int index = threadIdx.x / kWarp; index < p.long_rows[0]; index += blockDim.x / kWarp) {
     const int row = p.long_rows[1 + index];
-    const Real product = long_row(p, x, row);
-    if (threadIdx.x % kWarp == 0) next[row] = update(p, row, product, previous[row], signal, position);
+    const Real product = long_row(p, x, row), carried = long_carry(p, x, row);
+    if (threadIdx.x % kWarp == 0) next[row] = update(p, row, product, carried, signal, position);
   }
 }
 
@@ -155,13 +155,13 @@ struct GroupStep {
     return running;
   }
 
-  __device__ void finish(int row, int lane, Real product) const {
+  __device__ void finish(int row, int lane, Real product, Real carried) const {
     const int64_t index = group * kLanes + lane;
     const Window window = window_at(p, index);
     if (step >= window.length) return;
     const int64_t position = window.start + step;
     const Real* signal = static_cast<const Real*>(p.input) + position * p.channels;
-    const Real updated = update(p, row, product, before(step)[row].lane[lane], signal, position);
+    const Real updated = update(p, row, product, carried, signal, position);
     before(step + 1)[row].lane[lane] = updated;
     if (step + 1 == window.length) put(p.final, index * p.units + row, updated);
   }
@@ -187,12 +187,12 @@ __global__ void __launch_bounds__(kMaxThreads, 1) spread(const Problem p) {
       if (!now.is_running()) continue;
       if (task >= slices) {
         const int row = p.long_rows[1 + task - slices];
-        const Real product = long_row(p, now.before(step), row);
-        if (thread < kLanes) now.finish(row, thread, product);
+        const Real product = long_row(p, now.before(step), row), carried = long_carry(p, now.before(step), row);
+        if (thread < kLanes) now.finish(row, thread, product, carried);
       } else if (const int row = task * kWarp + thread; row < p.units && p.counts[row] != kLongRow) {
-        auto products = packed_row(p, now.before(step), row);
+        auto products = packed_row(p, now.before(step), row), carried = packed_carry(p, now.before(step), row);
 #pragma unroll 1
-        for (int lane = 0; lane < kLanes; ++lane) now.finish(row, lane, products.pop());
+        for (int lane = 0; lane < kLanes; ++lane) now.finish(row, lane, products.pop(), carried.pop());
       }
     }
     cooperative_groups::this_grid().sync();

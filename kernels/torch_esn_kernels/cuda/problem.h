@@ -8,6 +8,7 @@ struct Problem {
   int64_t batch, sequences, steps, units, entries, channels, outputs;  // batch counts the windows
   int64_t activation, output_activation;                               // positions in operands.ACTIVATIONS
   int64_t is_double, is_closed;
+  int64_t carries;                          // whether the N rows of R follow those of W, which makes H = 2N rows
   int64_t is_spread, lanes, blocks, warps;  // the launch shape
   int64_t depth;                            // the longest row that is packed; at least 1
 
@@ -17,10 +18,10 @@ struct Problem {
   void* final;  // starts as a copy of the state
 
   // Room for the packed matrix of product.cuh.
-  int32_t* packed_columns;  // (⌈N / 32⌉, depth, 32)
+  int32_t* packed_columns;  // (⌈H / 32⌉, depth, 32)
   void* packed_values;      // the same
-  int32_t* counts;          // (N,)
-  int32_t* long_rows;       // (1 + N,): their number, which starts at zero, and then the rows
+  int32_t* counts;          // (H,)
+  int32_t* long_rows;       // (1 + N,): their number, which starts at zero, and then the units
 
   // The open loop. Each may be null; steps outside the windows are left as they are.
   const int64_t *starts, *lengths;

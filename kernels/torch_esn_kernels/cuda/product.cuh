@@ -1,4 +1,4 @@
-// W x. Before the time loop, each 32 rows are stored column by column, so that a thread sums its own row
+// W x and R x. Before the time loop, each 32 rows are stored column by column, so that a thread sums its own row
 // and a warp reads neighbouring addresses. A row that is too long to pack is summed by a whole warp.
 #pragma once
 
@@ -63,21 +63,29 @@ __device__ Entry<Real> entry_at(const Problem& p, int index) {
 
 __device__ int64_t first_cell(const Problem& p, int row) { return row / kWarp * p.depth * kWarp + row % kWarp; }
 
-// A thread to a row. The order in which long rows are listed has no bearing on any result.
+// A thread to a unit, whose rows of W and R are both packed or both long. The order in which long rows are
+// listed has no bearing on any result.
 template <typename Real>
 __global__ void pack(const Problem p) {
-  const int64_t row = int64_t{blockIdx.x} * blockDim.x + threadIdx.x;
-  if (row >= p.units) return;
-  const int start = p.row_starts[row], end = p.row_starts[row + 1];
-  const bool damaged = start < 0 || end < start || end > p.entries || (row == 0 && start != 0) ||
-                       (row == p.units - 1 && end != p.entries);
-  const int count = p.counts[row] = damaged ? 1 : end - start > p.depth ? kLongRow : end - start;
-  if (count == kLongRow) p.long_rows[1 + atomicAdd(p.long_rows, 1)] = row;
-  for (int level = 0; level < count; ++level) {
-    const Entry<Real> entry = damaged ? Entry<Real>{0, NAN} : entry_at<Real>(p, start + level);
-    const int64_t cell = first_cell(p, row) + int64_t{level} * kWarp;
-    p.packed_columns[cell] = entry.column;
-    put(p.packed_values, cell, entry.value);
+  const int64_t unit = int64_t{blockIdx.x} * blockDim.x + threadIdx.x, height = p.carries ? 2 * p.units : p.units;
+  if (unit >= p.units) return;
+  bool damaged = false, is_long = false;
+  for (int64_t row = unit; row < height; row += p.units) {
+    const int start = p.row_starts[row], end = p.row_starts[row + 1];
+    damaged |= start < 0 || end < start || end > p.entries || (row == 0 && start != 0) ||
+               (row == height - 1 && end != p.entries);
+    is_long |= int64_t{end} - start > p.depth;
+  }
+  if (is_long && !damaged) p.long_rows[1 + atomicAdd(p.long_rows, 1)] = unit;
+  for (int64_t row = unit; row < height; row += p.units) {
+    const int start = p.row_starts[row];
+    const int count = p.counts[row] = damaged ? 1 : is_long ? kLongRow : p.row_starts[row + 1] - start;
+    for (int level = 0; level < count; ++level) {
+      const Entry<Real> entry = damaged ? Entry<Real>{0, NAN} : entry_at<Real>(p, start + level);
+      const int64_t cell = first_cell(p, row) + int64_t{level} * kWarp;
+      p.packed_columns[cell] = entry.column;
+      put(p.packed_values, cell, entry.value);
+    }
   }
 }
 
@@ -104,6 +112,17 @@ __device__ Real long_row(const Problem& p, const Lanes<Real, kLanes>* x, int row
   for (int lane = 0; lane < kLanes; ++lane)
     if (const Real sum = warp_sum(total.lane[lane]); lane == threadIdx.x % kWarp) own = sum;
   return own;
+}
+
+// A unit's row of R x, which without a carry is its own x.
+template <typename Real, int kLanes>
+__device__ Lanes<Real, kLanes> packed_carry(const Problem& p, const Lanes<Real, kLanes>* x, int unit) {
+  return p.carries ? packed_row(p, x, p.units + unit) : x[unit];
+}
+
+template <typename Real, int kLanes>
+__device__ Real long_carry(const Problem& p, const Lanes<Real, kLanes>* x, int unit) {
+  return p.carries ? long_row(p, x, p.units + unit) : x[unit].lane[threadIdx.x % kLanes];
 }
 
 }  // namespace

@@ -12,7 +12,7 @@ from torch_esn_kernels.precision import exact_linear
 from torch_esn_kernels.shapes import Shape
 from torch_esn_kernels.triton import launch
 from torch_esn_kernels.triton.matrix import check_on_host, coordinates, nan_if_damaged, transposed
-from torch_esn_kernels.triton.product import multiply
+from torch_esn_kernels.triton.product import carry, multiply
 from torch_esn_kernels.triton.tiles import (
     constants,
     kernel,
@@ -31,8 +31,9 @@ _POSITIONS, _ENTRIES = 8, 128
 def _adjoint(
     row_starts, columns, values, units, packed_columns, packed_values, outlines, depth, product, has_product,
     table, channels, activation, grad_states, grad_final, activated, lengths, has_lengths,
-    drive_scratch, total_scratch, grad_drive, grad_state, totals, has_totals,
-    batch, steps, clock, has_clock, first_tick, ticks, ROWS: tl.constexpr, LANES: tl.constexpr,
+    drive_scratch, kept_scratch, grad_drive, grad_state, totals, has_totals,
+    batch, steps, clock, has_clock, first_tick, ticks,
+    ROWS: tl.constexpr, LANES: tl.constexpr, CARRIES: tl.constexpr,
 ):  # fmt: skip
     matrix = (row_starts, columns, values, units, packed_columns, packed_values, outlines, depth)
     group, block = tl.program_id(0).to(tl.int64), (units + 1).to(tl.int64) * LANES
@@ -50,7 +51,10 @@ def _adjoint(
             present, ends = inside & (sequences < batch), sequences * units + rows
             carried = multiply(matrix, drive_scratch + later, product, has_product, tile, ROWS, LANES)
             retain, gain = constants(table, channels, tile, ROWS, LANES)[:2]
-            carried += retain * tl.load(total_scratch + later + slots, inside)
+            kept = kept_scratch + later
+            carried += carry(
+                matrix, kept, kept + slots, inside, product, has_product, tile, ROWS, LANES, CARRIES
+            )
             starting = step == length - 1
             carried = tl.where(starting, tl.load(grad_final + ends, present & starting), carried)
             if step < 0:
@@ -59,7 +63,7 @@ def _adjoint(
             response = tl.load(activated + cells, live, other=0.0)
             drive = times_slope(total * gain, response, activation)
             tl.store(drive_scratch + now + slots, drive, inside)
-            tl.store(total_scratch + now + slots, total, inside)
+            tl.store(kept_scratch + now + slots, retain * total, inside)
             tl.store(grad_drive + cells, drive, live)
             if has_totals:
                 tl.store(totals + cells, total, live)
@@ -68,7 +72,7 @@ def _adjoint(
 
 @kernel
 def _weight_gradient(
-    rows, columns, grad_drive, states, state, sums, units, entries, batch, steps,
+    rows, columns, grad_drive, states, state, sums, units, height, entries, batch, steps,
     POSITIONS: tl.constexpr, ENTRIES: tl.constexpr,
 ):  # fmt: skip
     entry = tl.program_id(0).to(tl.int64) * ENTRIES + tl.arange(0, ENTRIES)
@@ -82,7 +86,7 @@ def _weight_gradient(
         inside, opening = position < positions, position % steps == 0
         previous = tl.load(states + (position - 1) * units + column, inside & ~opening, other=0.0)
         previous += tl.load(state + position // steps * units + column, inside & opening, other=0.0)
-        total += tl.load(grad_drive + position * units + row, inside, other=0.0) * previous
+        total += tl.load(grad_drive + position * height + row, inside, other=0.0) * previous
     tl.store(sums + share * entries + entry, tl.sum(total, 0), stored)
 
 
@@ -100,7 +104,7 @@ def adjoint(
     check_on_host(network, lengths, steps)
     shape = shape or shapes.by_rule(network, batch)
     groups = triton.cdiv(batch, shape.lanes)
-    drive_scratch, total_scratch = grad_final.new_zeros(2, groups, 2, units + 1, shape.lanes)
+    scratch = grad_final.new_zeros(2, groups, 2, units + 1, shape.lanes)
     new = grad_final.new_empty if lengths is None else grad_final.new_zeros  # steps past a length are skipped
     result = Adjoint(
         drive=new(batch, steps, units),
@@ -113,12 +117,12 @@ def adjoint(
         shape,
         groups,
         steps + 1,
-        lambda parity: drive_scratch[:, parity, :units, 0],
+        lambda parity, part: scratch[part, :, parity, :units, 0],
         grad_states=grad_states.contiguous(),
         grad_final=grad_final.contiguous(),
         activated=activated.contiguous(),
-        drive_scratch=drive_scratch,
-        total_scratch=total_scratch,
+        drive_scratch=scratch[0],
+        kept_scratch=scratch[1],
         grad_drive=result.drive,
         grad_state=result.state,
         batch=batch,
@@ -152,6 +156,7 @@ def weight_gradient(network: Network, grad_drive: Tensor, states: Tensor, state:
         state=state.contiguous(),
         sums=sums,
         units=units,
+        height=network.height,
         entries=entries,
         batch=batch,
         steps=steps,

@@ -10,7 +10,7 @@ from torch_esn_kernels.operands import Loop, Network, activation_number
 from torch_esn_kernels.shapes import Shape
 from torch_esn_kernels.triton import launch
 from torch_esn_kernels.triton.matrix import check_on_host
-from torch_esn_kernels.triton.product import multiply
+from torch_esn_kernels.triton.product import carry, multiply
 from torch_esn_kernels.triton.tiles import activate, constants, kernel, project, rows_of, ticks_due
 from torch_esn_kernels.triton.time_loop import run_in_time
 
@@ -37,7 +37,8 @@ def _generate(
     table, channels, activation,
     wiring, weight, square_weight, has_square_weight, output_bias, outputs, output_activation,
     input, scratch, history,
-    steps, clock, has_clock, first_tick, ticks, ROWS: tl.constexpr, LANES: tl.constexpr,
+    steps, clock, has_clock, first_tick, ticks,
+    ROWS: tl.constexpr, LANES: tl.constexpr, CARRIES: tl.constexpr,
 ):  # fmt: skip
     tl.static_assert(LANES == 1)
     matrix = (row_starts, columns, values, units, packed_columns, packed_values, outlines, depth)
@@ -66,7 +67,9 @@ def _generate(
                 argument = multiply(matrix, previous, product, has_product, tile, ROWS, LANES)
                 retain, gain, bias, input_weight = constants(table, channels, tile, ROWS, LANES)
                 argument += bias + project(input_weight, features, inside, channels, ROWS)
-                state = retain * tl.load(previous + rows, inside) + gain * activate(argument, activation)
+                own = previous + rows
+                kept = carry(matrix, previous, own, inside, product, has_product, tile, ROWS, LANES, CARRIES)
+                state = retain * kept + gain * activate(argument, activation)
                 tl.store(features + channels + rows, state, inside)
         else:
             for first in range(share * _TARGETS, outputs, shares * _TARGETS):
@@ -96,7 +99,7 @@ def generate(
         shape or shapes.by_rule(network, batch, loop),
         batch,
         steps,
-        lambda parity: scratch[:, parity, channels:-1],
+        lambda parity, _: scratch[:, parity, channels:-1],
         shapes.LOOP_PHASES,
         wiring=loop.wiring.T.contiguous(),
         weight=loop.weight.contiguous(),

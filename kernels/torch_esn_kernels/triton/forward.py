@@ -11,7 +11,7 @@ from torch_esn_kernels.shapes import Shape
 from torch_esn_kernels.tape import Tape, recurrence_from, scratch_for
 from torch_esn_kernels.triton import launch
 from torch_esn_kernels.triton.matrix import check_on_host
-from torch_esn_kernels.triton.product import multiply
+from torch_esn_kernels.triton.product import carry, multiply
 from torch_esn_kernels.triton.tiles import (
     activate,
     constants,
@@ -30,7 +30,8 @@ def _recurrence(
     row_starts, columns, values, units, packed_columns, packed_values, outlines, depth, product, has_product,
     table, channels, activation, starts, has_starts, lengths, has_lengths,
     input, drive, has_drive, jitter, has_jitter, scratch, states, has_states, activated, has_activated, final,
-    batch, steps, sequences, clock, has_clock, first_tick, ticks, ROWS: tl.constexpr, LANES: tl.constexpr,
+    batch, steps, sequences, clock, has_clock, first_tick, ticks,
+    ROWS: tl.constexpr, LANES: tl.constexpr, CARRIES: tl.constexpr,
 ):  # fmt: skip
     matrix = (row_starts, columns, values, units, packed_columns, packed_values, outlines, depth)
     group, block = tl.program_id(0).to(tl.int64), (units + 1).to(tl.int64) * LANES
@@ -55,7 +56,9 @@ def _recurrence(
             if has_drive:
                 argument += tl.load(drive + cells, live, other=0.0)
             response = activate(argument, activation)
-            state = retain * tl.load(previous + slots, inside) + gain * response
+            own = previous + slots
+            kept = carry(matrix, previous, own, inside, product, has_product, tile, ROWS, LANES, CARRIES)
+            state = retain * kept + gain * response
             if has_jitter:
                 state += tl.load(jitter + cells, live, other=0.0)
             tl.store(following + slots, state, inside)
@@ -87,7 +90,7 @@ def advance(
         shape,
         len(scratch),
         steps,
-        lambda parity: scratch[:, parity, :units, 0],
+        lambda parity, _: scratch[:, parity, :units, 0],
         input=tape.input,
         scratch=scratch,
         final=final,

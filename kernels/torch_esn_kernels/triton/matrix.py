@@ -23,9 +23,8 @@ def check_on_host(network: Network, lengths: Tensor | None = None, steps: int = 
 
 def coordinates(network: Network) -> tuple[Tensor, Tensor]:
     """The row and column of each entry, held in range so that they are safe to follow."""
-    last = network.units - 1
     network = network._replace(row_starts=network.row_starts.contiguous())
-    return network.rows().clamp(0, last), network.columns.clamp(0, last)
+    return network.rows().clamp(0, network.height - 1), network.columns.clamp(0, network.units - 1)
 
 
 def nan_if_damaged(network: Network, tensor: Tensor) -> Tensor:
@@ -34,23 +33,20 @@ def nan_if_damaged(network: Network, tensor: Tensor) -> Tensor:
 
 
 def transposed(network: Network) -> Network:
-    """The same network with Wᵀ for W."""
+    """The same network with Wᵀ for W, and Rᵀ for R."""
     rows, columns = coordinates(network)
-    columns, order = columns.sort(stable=True)
-    bounds = torch.arange(network.units + 1, dtype=torch.int32, device=columns.device)
-    return network._replace(
-        row_starts=torch.searchsorted(columns, bounds, out_int32=True),
-        columns=rows[order].int(),
-        values=nan_if_damaged(network, network.values[order]),
-    )
+    if network.carries:
+        below = (rows >= network.units) * network.units
+        rows, columns = rows - below, columns + below
+    return network.with_entries(columns, rows, nan_if_damaged(network, network.values), network.height)
 
 
 def dense(network: Network) -> Tensor:
-    """W as an (N, N) tensor."""
+    """W and any R, as a (1 or 2, N, N) tensor."""
     rows, columns = coordinates(network)
-    flat = network.values.new_zeros(network.units**2)
+    flat = network.values.new_zeros(network.height * network.units)
     flat.index_add_(0, rows * network.units + columns, nan_if_damaged(network, network.values))
-    return flat.view(network.units, network.units)
+    return flat.view(1 + network.carries, network.units, network.units)
 
 
 def _is_intact(network: Network) -> Tensor:

@@ -11,7 +11,7 @@ from torch_esn_kernels.router import SHAPE
 from torch_esn_kernels.tape import scratch_for
 from torch_esn_kernels.triton import launch
 from torch_esn_kernels.triton.matrix import check_on_host
-from torch_esn_kernels.triton.product import multiply
+from torch_esn_kernels.triton.product import carry, multiply
 from torch_esn_kernels.triton.tiles import (
     activate,
     constants,
@@ -29,7 +29,8 @@ from torch_esn_kernels.triton.time_loop import run_in_time
 def _pooled_sums(
     row_starts, columns, values, units, packed_columns, packed_values, outlines, depth, product, has_product,
     table, channels, activation, lengths, has_lengths, input, weights, count, scratch, sums, final,
-    batch, steps, clock, has_clock, first_tick, ticks, ROWS: tl.constexpr, LANES: tl.constexpr,
+    batch, steps, clock, has_clock, first_tick, ticks,
+    ROWS: tl.constexpr, LANES: tl.constexpr, CARRIES: tl.constexpr,
 ):  # fmt: skip
     matrix = (row_starts, columns, values, units, packed_columns, packed_values, outlines, depth)
     group, block = tl.program_id(0).to(tl.int64), (units + 1).to(tl.int64) * LANES
@@ -47,7 +48,9 @@ def _pooled_sums(
             argument = multiply(matrix, previous, product, has_product, tile, ROWS, LANES)
             retain, gain, bias, input_weight = constants(table, channels, tile, ROWS, LANES)
             argument += bias + project(input_weight, signals, running, channels, ROWS)
-            state = retain * tl.load(previous + slots, inside) + gain * activate(argument, activation)
+            own = previous + slots
+            kept = carry(matrix, previous, own, inside, product, has_product, tile, ROWS, LANES, CARRIES)
+            state = retain * kept + gain * activate(argument, activation)
             tl.store(following + slots, state, inside)
             tl.store(final + sequences * units + rows, state, inside & (step == length - 1))
             for part in range(count):
@@ -80,7 +83,7 @@ def pooled_sums(
         shape,
         len(scratch),
         steps,
-        lambda parity: scratch[:, parity, :units, 0],
+        lambda parity, _: scratch[:, parity, :units, 0],
         input=input.contiguous(),
         weights=weights.contiguous(),
         count=count,

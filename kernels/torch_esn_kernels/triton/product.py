@@ -1,5 +1,5 @@
 # mypy: allow-untyped-defs
-"""W x. Each tile's rows are padded to one width and stored column by column before the time loop.
+"""W x and R x. Each tile's rows are padded to one width and stored column by column before the time loop.
 
 So a thread sums its own row, and neighbouring threads read neighbouring addresses. Padding points to a
 state past the last unit, which is always zero. A row that is too long to pack is summed by the whole tile.
@@ -26,12 +26,15 @@ def _pack(
     row_starts, columns, values, units, entries, packed_columns, packed_values, outlines, depth,
     ROWS: tl.constexpr,
 ):  # fmt: skip
-    tile = tl.program_id(0).to(tl.int64)
-    rows = tile * ROWS + tl.arange(0, ROWS)
+    part, parts = tl.program_id(1).to(tl.int64), tl.num_programs(1)  # W, and then any R
+    rows = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)
+    tile = part * tl.num_programs(0) + tl.program_id(0)
+    row_starts += part * units
     start = tl.load(row_starts + rows, rows < units, other=0)
     end = tl.load(row_starts + rows + 1, rows < units, other=0)
     damaged = (start < 0) | (end < start) | (end > entries)
-    damaged |= ((rows == 0) & (start != 0)) | ((rows == units - 1) & (end != entries))
+    stored = tl.where(rows < units, part * units + rows, -1)
+    damaged |= ((stored == 0) & (start != 0)) | ((stored == parts * units - 1) & (end != entries))
     is_long = ~damaged & (end - start > depth)
     count = tl.where(damaged | is_long, 0, end - start)
     width = tl.cdiv(tl.maximum(tl.max(count), 1), _IN_FLIGHT) * _IN_FLIGHT
@@ -51,16 +54,17 @@ def _pack(
 def packed(network: Network, tile_rows: int, tiles: int, warps: int) -> dict[str, Tensor | int]:
     """The kernel arguments that make up `matrix` in `multiply`, for the first `tiles` tiles."""
     depth = max(1, triton.cdiv(shapes.packed_depth(network), _IN_FLIGHT.value)) * _IN_FLIGHT.value
+    parts = 1 + network.carries
     arguments = {
         **{name: getattr(network, name).contiguous() for name in ("row_starts", "columns", "values")},
         "units": network.units,
-        "packed_columns": network.columns.new_empty(tiles, depth, tile_rows),
-        "packed_values": network.values.new_empty(tiles, depth, tile_rows),
-        "outlines": network.columns.new_empty(tiles, _HEADER.value + tile_rows, dtype=torch.int32),
+        "packed_columns": network.columns.new_empty(parts, tiles, depth, tile_rows),
+        "packed_values": network.values.new_empty(parts, tiles, depth, tile_rows),
+        "outlines": network.columns.new_empty(parts, tiles, _HEADER.value + tile_rows, dtype=torch.int32),
         "depth": depth,
     }
     device, entries = network.values.device, network.values.numel()
-    launch.launch(_pack, (tiles,), device, warps, **arguments, entries=entries, ROWS=tile_rows)
+    launch.launch(_pack, (tiles, parts), device, warps, **arguments, entries=entries, ROWS=tile_rows)
     return arguments
 
 
@@ -106,4 +110,25 @@ def multiply(matrix, source, product, has_product, tile, ROWS: tl.constexpr, LAN
         for index in range(tl.load(outline + 1)):
             row = tl.load(outline + _HEADER + index)
             total = tl.where(rows == row, _long_row(matrix, states, row, ROWS, LANES), total)
+    return total
+
+
+@triton.jit
+def carry(
+    matrix, source, own, inside, product, has_product, tile,
+    ROWS: tl.constexpr, LANES: tl.constexpr, CARRIES: tl.constexpr,
+):  # fmt: skip
+    """A tile of R · source, as `multiply` gives one of W. With no carry, that is what lies at `own`."""
+    if CARRIES:
+        row_starts, columns, values, units, packed_columns, packed_values, outlines, depth = matrix
+        tiles = tl.cdiv(units, ROWS).to(tl.int64)
+        cells = tiles * depth * ROWS
+        below = (
+            row_starts + units, columns, values, units,
+            packed_columns + cells, packed_values + cells, outlines + tiles * (_HEADER + ROWS), depth,
+        )  # fmt: skip
+        product += tl.num_programs(0).to(tl.int64) * units
+        total = multiply(below, source, product, has_product, tile, ROWS, LANES)
+    else:
+        total = tl.load(own, inside)
     return total

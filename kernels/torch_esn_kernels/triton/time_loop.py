@@ -28,13 +28,14 @@ def run_in_time(
     shape: Shape,
     groups: int,
     passes: int,
-    source: Callable[[int], Tensor],
+    source: Callable[[int, int], Tensor],
     phases: int = 1,
     **arguments: Any,
 ) -> None:
     """Run a kernel's ticks, `phases` to a pass, for so many groups of `shape.lanes` sequences.
 
-    `source(parity)` is the (B, N) view of the buffer that an even or an odd pass multiplies by W.
+    `source(parity, part)` is the (B, N) view of the buffer that an even or an odd pass multiplies by W, which
+    is part 0, or by R, which is part 1.
     """
     if passes * phases >= 2**30:
         raise ValueError(f"one call takes fewer than {2**30 // phases} steps, got {passes}")
@@ -57,17 +58,19 @@ def run_in_time(
         has_product=int(shape.dense),
         ROWS=tile_rows,
         LANES=shape.lanes,
+        CARRIES=network.carries,
     )
     unread = network.values.new_empty(0)  # only the dense shape has a product
     if clock is None:
         return start(product=unread, first_tick=0, ticks=passes * phases)
 
     # Only the end of a launch synchronises programs, so each tick of a spread run is a launch.
-    weight = matrix.dense(network) if shape.dense else None
+    weights = matrix.dense(network) if shape.dense else ()
 
     def run(count: int) -> None:
         for index in range(count):
-            multiplied = unread if weight is None else exact_linear(source(index % 2), weight)
+            parts = [exact_linear(source(index % 2, part), weight) for part, weight in enumerate(weights)]
+            multiplied = torch.stack(parts) if len(parts) > 1 else parts[0] if parts else unread
             for tick in range(index * phases, (index + 1) * phases):
                 start(product=multiplied.contiguous(), first_tick=tick, ticks=1)
         clock.add_(count * phases)

@@ -25,6 +25,7 @@ public:
           zero_(round_up(units_, 16)),
           other_channels_(at_least<Index>(call.network.channels - 1, 0)),
           slices_(matrix, zero_, kWidth),
+          carry_(matrix.carry ? new Slices<T, kHeight>(*matrix.carry, zero_, kWidth, &matrix) : nullptr),
           rows_(zero_),
           other_weights_(zero_ * other_channels_) {
         const Network& network = call.network;
@@ -71,7 +72,11 @@ public:
                 const T* own = call_.input.at<T>(sequences_[s], step);
                 for (Index k = 0; k < call_.network.channels; ++k) input[k * kWidth + s] = own[k];
             }
-            ESN_WITH_ACTIVATION(call_.network.activation, advance<F>(step, first_tile, end_tile, input, scratch));
+            if (shared_.carry_) {
+                ESN_WITH_ACTIVATION(call_.network.activation, advance<F, true>(step, first_tile, end_tile, input, scratch));
+            } else {
+                ESN_WITH_ACTIVATION(call_.network.activation, advance<F, false>(step, first_tile, end_tile, input, scratch));
+            }
         }
 
         void after_step(Index step) {
@@ -97,7 +102,7 @@ public:
             }
         }
 
-        template <Activation F>
+        template <Activation F, bool Carries>
         void advance(Index step, Index first_tile, Index end_tile, const T* input, T* activated) const {
             const bool keeps_states(call_.states), keeps_activated(call_.activated);
             T *state_targets[kWidth], *activated_targets[kWidth];
@@ -114,7 +119,7 @@ public:
                     for (Index row = first; row < end; row += kHeight) {
                         if (keeps_states) fetch_ahead(state_targets, row);
                         if (keeps_activated) fetch_ahead(activated_targets, row);
-                        update<F>(row, x, input, next, keeps_activated ? activated : nullptr);
+                        update<F, Carries>(row, x, input, next, keeps_activated ? activated : nullptr);
                     }
                     if (keeps_states) write(state_targets, first, end, next + first * kWidth);
                     if (keeps_activated) write(activated_targets, first, end, activated + (first - top) * kWidth);
@@ -123,7 +128,7 @@ public:
         }
 
         // One slice of packed rows. `activated`, if given, holds a tile.
-        template <Activation F>
+        template <Activation F, bool Carries>
         ESN_INLINE void update(std::size_t first, const T* x, const T* input, T* next, T* activated) const {
             const auto& slices = shared_.slices_;
             const Index* start = &slices.starts[first / kHeight];
@@ -144,10 +149,16 @@ public:
                 values.vectors[i] = sums[r][v] + fma(splat(rows[r].input_weight), lanes, splat(rows[r].bias));
             }
             values = activate<F>(values);
+            Vec<T> carried[kHeight][Vectors] = {};
+            if constexpr (Carries) {
+                const auto& carry = *shared_.carry_;
+                const Index* bounds = &carry.starts[first / kHeight];
+                add_slice<T>(carried, x, &carry.slots[bounds[0]], &carry.slots[bounds[1]]);
+            }
             ESN_UNROLL for (int r = 0; r < kHeight; ++r) {
                 const Row row = rows[r];
                 ESN_UNROLL for (int v = 0; v < Vectors; ++v) {
-                    const Vec<T> retained = row.retain * load(x + row.offset + v * kLanes<T>);
+                    const Vec<T> retained = row.retain * (Carries ? carried[r][v] : load(x + row.offset + v * kLanes<T>));
                     store(next + row.offset + v * kLanes<T>, fma(splat(row.gain), values[r * Vectors + v], retained));
                 }
             }
@@ -192,6 +203,7 @@ private:
     const RecurrenceCall& call_;
     const Index units_, zero_, other_channels_;
     const Slices<T, kHeight> slices_;
+    const std::unique_ptr<const Slices<T, kHeight>> carry_;  // in the same order of rows
     const Buffer<Row> rows_;
     const Buffer<T> other_weights_;
 };

@@ -44,6 +44,9 @@ struct Network {
     Index units, entries, channels;
     Operand row_starts, columns, values, input_weight, bias, retain, gain;
     Activation activation;
+    int carries;  // whether the rows of W are followed by those of a carry matrix
+
+    Index height() const { return carries ? 2 * units : units; }
 };
 
 struct Call {

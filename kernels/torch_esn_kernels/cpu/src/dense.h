@@ -10,6 +10,8 @@ namespace {
 template <class T>
 class DenseProduct final : public Product<T> {
 public:
+    static constexpr int kPanel = 2 * kLanes<T>, kHeight = 4 * kPanel;
+
     explicit DenseProduct(const Matrix<T>& matrix)
         : Product<T>(matrix.units, kHeight), panels_(round_up(matrix.units, kHeight) * matrix.units) {
         for (Index row = 0; row < matrix.units; row += matrix.full ? kLanes<T> : 1) {
@@ -49,8 +51,6 @@ public:
     }
 
 private:
-    static constexpr int kPanel = 2 * kLanes<T>, kHeight = 4 * kPanel;
-
     template <int Panels, int Sequences>
     void block(const T* panel, const T* x, T* sums) const {
         const Index units = this->units_, stride = this->stride();

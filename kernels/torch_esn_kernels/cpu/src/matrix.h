@@ -13,6 +13,7 @@ struct Matrix {
     const T* values;
     Index fan_in = -1;  // the length of every row, if they have one
     bool full = false;  // every row holds every column, in order: `values` is a row-major matrix
+    std::shared_ptr<const Matrix> carry = nullptr;  // R, if this is the W of a network that has one
 
     int32_t length(Index row) const { return row < units ? starts[row + 1] - starts[row] : 0; }
 };
@@ -31,29 +32,39 @@ bool is_full(const Matrix<T>& matrix) {
     return true;
 }
 
+// The rows of one matrix, whose entries must lie between the first and the last of its starts.
+template <class T>
+Matrix<T> checked_rows(const Network& network, const int32_t* starts) {
+    const Index units = network.units;
+    Matrix<T> matrix{units, Index(starts[units]) - starts[0], starts, network.columns.at<int32_t>(),
+                     network.values.at<T>()};
+    const uint32_t first_length = units > 0 ? uint32_t(starts[1]) - starts[0] : 0;
+    uint32_t falls = 0, varies = 0;
+    for (Index row = 0; row < units; ++row) {
+        falls |= starts[row] > starts[row + 1];
+        varies |= (uint32_t(starts[row + 1]) - starts[row]) ^ first_length;
+    }
+    const int32_t* all = network.row_starts.at<int32_t>();
+    if (falls || all[0] != 0 || all[network.height()] != network.entries || starts[units] > network.entries) {
+        reject("row_starts must rise from 0 to the number of values, %td", network.entries);
+    }
+    if (!varies) matrix.fan_in = first_length;
+    matrix.full = starts[0] == 0 && is_full(matrix);
+    uint32_t highest = 0;  // negative columns wrap round to high ones
+    for (Index entry = starts[0], end = matrix.full ? 0 : starts[units]; entry < end; ++entry) {
+        highest = at_least(highest, static_cast<uint32_t>(matrix.columns[entry]));
+    }
+    if (matrix.entries > 0 && highest >= units) {
+        reject("columns must lie in [0, %td), got %d", units, static_cast<int32_t>(highest));
+    }
+    return matrix;
+}
+
 template <class T>
 Matrix<T> checked_matrix(const Call& call) {
     const Network& network = call.network;
-    Matrix<T> matrix{network.units, network.entries, network.row_starts.at<int32_t>(),
-                           network.columns.at<int32_t>(), network.values.at<T>()};
-    const uint32_t first_length = matrix.units > 0 ? matrix.starts[1] : 0;
-    uint32_t falls = 0, varies = 0;
-    for (Index row = 0; row < matrix.units; ++row) {
-        falls |= matrix.starts[row] > matrix.starts[row + 1];
-        varies |= (uint32_t(matrix.starts[row + 1]) - matrix.starts[row]) ^ first_length;
-    }
-    if (falls || matrix.starts[0] != 0 || matrix.starts[matrix.units] != matrix.entries) {
-        reject("row_starts must rise from 0 to the number of values, %td", matrix.entries);
-    }
-    if (!varies) matrix.fan_in = first_length;
-    matrix.full = is_full(matrix);
-    uint32_t highest = 0;  // negative columns wrap round to high ones
-    for (Index entry = 0, end = matrix.full ? 0 : matrix.entries; entry < end; ++entry) {
-        highest = at_least(highest, static_cast<uint32_t>(matrix.columns[entry]));
-    }
-    if (matrix.entries > 0 && highest >= matrix.units) {
-        reject("columns must lie in [0, %td), got %d", matrix.units, static_cast<int32_t>(highest));
-    }
+    Matrix<T> matrix = checked_rows<T>(network, network.row_starts.at<int32_t>());
+    if (network.carries) matrix.carry.reset(new Matrix<T>(checked_rows<T>(network, matrix.starts + matrix.units)));
     for (Index sequence = 0; sequence < call.batch; ++sequence) {
         const Index length = call.length(sequence);
         if (length < 0 || length > call.steps) reject("lengths must lie in [0, %td], got %td", call.steps, length);
@@ -85,7 +96,7 @@ void sort_into_bins(int32_t* starts, Index bins, Each each, Put put) {
     each([&](Index bin, auto... fields) { put(starts[bin + 1]++, fields...); });
 }
 
-// Wᵀ, with the storage behind it.
+// Wᵀ and any Rᵀ, with the storage behind them.
 template <class T>
 class Transposed {
 public:
@@ -96,6 +107,9 @@ public:
           matrix_{source.units, source.entries, starts_.data(), columns_.data(), values_.data(),
                   source.full ? source.units : -1, source.full} {
         source.full ? mirror(source) : scatter(source);
+        if (!source.carry) return;
+        const auto carry = std::make_shared<Transposed>(*source.carry);
+        matrix_.carry = {carry, &carry->matrix_};
     }
 
     const Matrix<T>& matrix() const { return matrix_; }

@@ -63,10 +63,10 @@ int to_activation(PyObject* number, void* target) {
 
 int to_network(PyObject* fields, void* target) {
     Network& n = *static_cast<Network*>(target);
-    return PyArg_ParseTuple(fields, "nnnO&O&O&O&O&O&O&O&", &n.units, &n.entries, &n.channels, to_operand,
+    return PyArg_ParseTuple(fields, "nnnO&O&O&O&O&O&O&O&p", &n.units, &n.entries, &n.channels, to_operand,
                             &n.row_starts, to_operand, &n.columns, to_operand, &n.values, to_operand,
                             &n.input_weight, to_operand, &n.bias, to_operand, &n.retain, to_operand, &n.gain,
-                            to_activation, &n.activation);
+                            to_activation, &n.activation, &n.carries);
 }
 
 const Kernels* find_kernels(const char* name, bool float64) {

@@ -34,28 +34,48 @@ inline double miss_cycles(double bytes) {
 }
 
 template <class T>
-double step_cycles(const Matrix<T>& matrix, Method method, Index count) {
+bool is_well_filled(const Matrix<T>& matrix) {
+    return double(matrix.units) * matrix.units <= 16.0 * matrix.entries;
+}
+
+// W and R take the same method, so that their tiles and operands match. Beside a dense one, a sparse one is plain.
+template <class T>
+Method own_method(const Matrix<T>& matrix, Method method) {
+    return method == Method::dense && !is_well_filled(matrix) ? Method::plain : method;
+}
+
+template <class T>
+double product_cycles(const Matrix<T>& matrix, Method method, Index count) {
     const double units = matrix.units, entries = matrix.entries, state_bytes = units * sizeof(T);
-    const bool in_lanes = method == Method::narrow_lanes || method == Method::wide_lanes;
-    const Index activated = in_lanes ? widest_group<T>(method) : count;  // an idle lane costs as much as a busy one
-    const double rest = 60 * count + 16 * activated * units / kLanes<T>, lane_bytes = state_bytes * kLanes<T>;
+    const double lane_bytes = state_bytes * kLanes<T>;
     constexpr int wide_lines = ceil_div(2 * ESN_VECTOR_BYTES, kCacheLine);
-    switch (method) {
-        case Method::plain:
-            return rest + count * entries * (matrix.full ? 4.5 / kLanes<T> : 1.8 + miss_cycles(state_bytes * count));
-        case Method::gather: return rest + count * entries * (0.9 + miss_cycles(state_bytes * count));
-        case Method::banded: return rest + count * (entries * 3.0 + 20.0 * BandedProduct<T>::cells(matrix.units));
-        case Method::narrow_lanes: return rest + entries * (1.8 + miss_cycles(lane_bytes));
-        case Method::wide_lanes: return rest + entries * (2.2 + wide_lines * (0.55 + miss_cycles(2 * lane_bytes)));
-        default: return rest + units * units * at_least(0.55 * count / kLanes<T>, sizeof(T) / 20.0);
+    switch (own_method(matrix, method)) {
+        case Method::plain: return count * entries * (matrix.full ? 4.5 / kLanes<T> : 1.8 + miss_cycles(state_bytes * count));
+        case Method::gather: return count * entries * (0.9 + miss_cycles(state_bytes * count));
+        case Method::banded: return count * (entries * 3.0 + 20.0 * BandedProduct<T>::cells(matrix.units));
+        case Method::narrow_lanes: return entries * (1.8 + miss_cycles(lane_bytes));
+        case Method::wide_lanes: return entries * (2.2 + wide_lines * (0.55 + miss_cycles(2 * lane_bytes)));
+        default: return units * units * at_least(0.55 * count / kLanes<T>, sizeof(T) / 20.0);
     }
 }
 
 template <class T>
+double step_cycles(const Matrix<T>& matrix, Method method, Index count) {
+    const bool in_lanes = method == Method::narrow_lanes || method == Method::wide_lanes;
+    const Index activated = in_lanes ? widest_group<T>(method) : count;  // an idle lane costs as much as a busy one
+    const double rest = 60 * count + 16 * activated * double(matrix.units) / kLanes<T>;
+    return rest + product_cycles(matrix, method, count) + (matrix.carry ? product_cycles(*matrix.carry, method, count) : 0);
+}
+
+template <class T>
+double packing_cycles(const Matrix<T>& matrix) {
+    return 2e3 + (matrix.full ? 2.0 : 4.0) * matrix.entries + (matrix.carry ? packing_cycles(*matrix.carry) : 0);
+}
+
+template <class T>
 bool suits(const Matrix<T>& matrix, Method method) {
-    const double units = matrix.units;
-    if (method == Method::dense) return units * units <= 16.0 * matrix.entries;
-    return method == Method::plain || (units + kTile<T>) * 2 * kLanes<T> < 0x1p32;  // offsets have 32 bits
+    if (method == Method::dense) return is_well_filled(matrix) || (matrix.carry && is_well_filled(*matrix.carry));
+    return method == Method::plain || (matrix.units + kTile<T>) * 2.0 * kLanes<T> < 0x1p32;  // offsets have 32 bits
 }
 
 // For a batch that is not empty.
@@ -68,7 +88,7 @@ Plan make_plan(const Matrix<T>& matrix, const Call& call, int threads) {
     for (const Method method :
          {Method::plain, Method::gather, Method::banded, Method::narrow_lanes, Method::wide_lanes, Method::dense}) {
         if (!suits(matrix, method)) continue;
-        const double packing = method == Method::plain ? 0 : 2e3 + (matrix.full ? 2.0 : 4.0) * matrix.entries;
+        const double packing = method == Method::plain ? 0 : packing_cycles(matrix);
         const Index fewest = ceil_div(batch, widest_group<T>(method));
         const double alone = steps * fewest * step_cycles(matrix, method, ceil_div(batch, fewest));
         const int workers = static_cast<int>(std::clamp<double>(alone / kCyclesWorthAThread, 1, threads));
@@ -94,8 +114,8 @@ Plan make_plan(const Matrix<T>& matrix, const Call& call, int threads) {
 
 template <class T>
 Product<T>* new_product(const Matrix<T>& matrix, Method method) {
-    switch (method) {
-        case Method::plain: return new PlainProduct<T>(matrix);
+    switch (own_method(matrix, method)) {
+        case Method::plain: return new PlainProduct<T>(matrix, method == Method::dense ? DenseProduct<T>::kHeight : kTile<T>);
         case Method::gather: return new GatherProduct<T>(matrix);
         case Method::banded: return new BandedProduct<T>(matrix);
         case Method::narrow_lanes: return new LaneProduct<T, 1>(matrix);

@@ -56,18 +56,20 @@ protected:
 template <class T>
 class PlainProduct final : public Product<T> {
 public:
-    explicit PlainProduct(const Matrix<T>& matrix) : Product<T>(matrix.units), matrix_(matrix) {}
+    explicit PlainProduct(const Matrix<T>& matrix, int height = kTile<T>)
+        : Product<T>(matrix.units, height), matrix_(matrix) {}
 
     void multiply(const T* operand, Tile tile, T* sums) const override {
         for (int s = 0; s < tile.count; ++s) {
             const T* x = operand + s * this->stride();
+            T* own = sums + s * this->height;
             int row = 0;
             for (; matrix_.full && row + kLanes<T> <= tile.size; row += kLanes<T>) {
-                store(sums + s * kTile<T> + row, full_rows(x, tile.first + row));
+                store(own + row, full_rows(x, tile.first + row));
             }
-            if (matrix_.fan_in >= 0) row += even_rows(x, tile.first + row, tile.size - row, sums + s * kTile<T> + row);
-            for (; row + 4 <= tile.size; row += 4) rows<4>(x, tile.first + row, sums + s * kTile<T> + row);
-            for (; row < tile.size; ++row) rows<1>(x, tile.first + row, sums + s * kTile<T> + row);
+            if (matrix_.fan_in >= 0) row += even_rows(x, tile.first + row, tile.size - row, own + row);
+            for (; row + 4 <= tile.size; row += 4) rows<4>(x, tile.first + row, own + row);
+            for (; row < tile.size; ++row) rows<1>(x, tile.first + row, own + row);
         }
     }
 
@@ -94,8 +96,8 @@ private:
     // Rows of one length, four at once, since each is a chain of dependent additions. Gives how many it did.
     __attribute__((noinline)) int even_rows(const T* x, Index first, int count, T* sums) const {
         const Index length = matrix_.fan_in;
-        const uint32_t* columns = reinterpret_cast<const uint32_t*>(matrix_.columns) + first * length;
-        const T* values = matrix_.values + first * length;
+        const uint32_t* columns = reinterpret_cast<const uint32_t*>(matrix_.columns) + matrix_.starts[first];
+        const T* values = matrix_.values + matrix_.starts[first];
         int row = 0;
         for (; row + 4 <= count; row += 4, columns += 4 * length, values += 4 * length) {
             T sum[4] = {};

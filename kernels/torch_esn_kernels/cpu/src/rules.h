@@ -31,7 +31,7 @@ void clear_padding(const Operand& result, const Call& call, Index sequence) {
     if (result) std::fill_n(result.at<T>(sequence, length), (call.steps - length) * call.network.units, T(0));
 }
 
-// x = retain * x + gain * f(sums + bias + input_weight u)
+// x = retain * x + gain * f(sums + bias + input_weight u), where the time loop has put any R x in place of x.
 template <class T>
 class Cell {
 public:
@@ -138,15 +138,13 @@ public:
           gain_(padded<T>(call.network.gain, call.network.units)) {}
 
     Index memory_size() const override { return 2 * size_; }
+    Index carried_offset() const override { return size_; }
     Index steps(Index sequence) const override { return call_.length(sequence) + 1; }
-
-    void begin(Index sequence, T* memory) const override {
-        copy(memory + size_, call_.grad_final.at<T>(sequence), call_.network.units);
-    }
+    void begin(Index, T*) const override {}
 
     void advance(Index sequence, Index step, Index first, int size, T* sums, T* memory) const override {
         T *drive = memory + first, *carried = drive + size_;
-        if (step > 0) add(carried, sums, size);
+        step > 0 ? add(carried, sums, size) : copy(carried, call_.grad_final.at<T>(sequence) + first, size);
         const Index time = call_.length(sequence) - 1 - step;
         if (time < 0) return;
         add(carried, streamed<T>(call_.grad_states, sequence, time, first), size);

@@ -21,17 +21,22 @@ struct Slices {
     Buffer<bool> shuffled;   // for each tile, whether `order` is other than 0, 1, 2, ...
     Buffer<Slot> slots;
 
-    // Unit j is at offset j * spacing of the operand, and the zero is where unit `zero` would be.
-    Slices(const Matrix<T>& matrix, Index zero, uint32_t spacing) {
+    // Unit j is at offset j * spacing of the operand, and the zero is where unit `zero` would be. The rows
+    // are sorted by their lengths in `leader`, by default the matrix itself.
+    Slices(const Matrix<T>& matrix, Index zero, uint32_t spacing, const Matrix<T>* leader = nullptr) {
         const Index rows = round_up(matrix.units, Height), slices = rows / Height;
         starts = Buffer<Index>(slices + 1);
         order = Buffer<uint32_t>(rows);
         shuffled = Buffer<bool>(ceil_div(rows, kTile<T>));
         for (Index first = 0; first < rows; first += kTile<T>) {
-            sort_tile(matrix, first, static_cast<int>(at_most<Index>(rows - first, kTile<T>)));
+            sort_tile(leader ? *leader : matrix, first, static_cast<int>(at_most<Index>(rows - first, kTile<T>)));
         }
         for (Index slice = 0; slice < slices; ++slice) {
-            starts[slice + 1] = starts[slice] + matrix.length(unit(slice * Height));
+            int32_t width = 0;
+            for (int lane = 0; lane < (leader ? Height : 1); ++lane) {
+                width = at_least(width, matrix.length(unit(slice * Height + lane)));
+            }
+            starts[slice + 1] = starts[slice] + width;
         }
         slots = Buffer<Slot>(starts[slices]);
         for (Index row = 0; row < rows; ++row) {

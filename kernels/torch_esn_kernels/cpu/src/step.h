@@ -86,7 +86,7 @@ public:
         }
         RecurrenceCall call{};
         call.network = {units_, entries_, channels_, v_.row_starts.operand(), v_.columns.operand(), {values},
-                        {input_weight, {channels_}}, {bias}, {retain}, v_.leak_rate.operand(), activation};
+                        {input_weight, {channels_}}, {bias}, {retain}, v_.leak_rate.operand(), activation, false};
         call.batch = batch_, call.steps = 1;
         call.input = v_.input.operand(), call.state = v_.state.operand();
         call.states = v_.output.operand(), call.final = v_.final.operand();

@@ -1,4 +1,4 @@
-// The gradient of W's stored values. All steps of all sequences are independent samples, one a lane.
+// The gradient of the stored values, of W and of any carry. All steps of all sequences are independent samples, one a lane.
 #pragma once
 
 #include "plan.h"
@@ -23,19 +23,19 @@ public:
             states[sample] = step > 0 ? call_.states.at<T>(sequence, step - 1) : call_.state.at<T>(sequence);
         }
         for (Index unit = 0; unit < matrix_.units; unit += kLanes<T>) {
-            to_lanes(&previous_[unit * kBlock], states, count, unit);
+            to_lanes(&previous_[unit * kBlock], states, count, unit, matrix_.units);
         }
         alignas(kCacheLine) T drive[kLanes<T> * kBlock];
-        for (Index row = 0; row < matrix_.units; ++row) {
-            if (row % kLanes<T> == 0) to_lanes(drive, drives, count, row);
+        for (Index row = 0, height = call_.network.height(); row < height; ++row) {
+            if (row % kLanes<T> == 0) to_lanes(drive, drives, count, row, height);
             add_row(row, drive + row % kLanes<T> * kBlock, sums);
         }
     }
 
 private:
     // target[u * kBlock + sample] = samples[sample][first + u], for a vector of units; zero past `count`.
-    void to_lanes(T* target, const T* const* samples, int count, Index first) const {
-        const Index size = at_most<Index>(matrix_.units - first, kLanes<T>);
+    void to_lanes(T* target, const T* const* samples, int count, Index first, Index end) const {
+        const Index size = at_most<Index>(end - first, kLanes<T>);
         if (size < kLanes<T> || count < kBlock) {
             for (Index u = 0; u < size; ++u) {
                 for (int s = 0; s < kBlock; ++s) target[u * kBlock + s] = s < count ? samples[s][first + u] : 0;
@@ -72,21 +72,21 @@ template <class T>
 void weight_gradient(const WeightGradientCall& call, Team& team) {
     constexpr int block = WeightGradient<T>::kBlock;
     const Matrix<T> matrix = checked_matrix<T>(call);
-    const Index samples = call.batch * call.steps, blocks = ceil_div(samples, block);
+    const Index samples = call.batch * call.steps, blocks = ceil_div(samples, block), entries = call.network.entries;
     // Each share has sums of its own, so the result does not depend on which thread takes it. With two
     // blocks a share or more, the scratch memory is no larger than the states.
-    const double worthwhile = 8.0 * blocks * (matrix.entries + matrix.units) / kCyclesWorthAThread;
+    const double worthwhile = 8.0 * blocks * (entries + matrix.units) / kCyclesWorthAThread;
     const int shares = static_cast<int>(std::clamp<double>(at_most<double>(worthwhile, blocks / 2), 1, team.size()));
-    const Buffer<double> sums(shares * matrix.entries);
+    const Buffer<double> sums(shares * entries);
     team.for_each(shares, shares, [&](int worker, int64_t share) {
         const WeightGradient<T> gradient(matrix, call);
         for (Index first = share * block; first < samples && !team.stopped(worker); first += shares * block) {
             const int count = static_cast<int>(at_most<Index>(samples - first, block));
-            gradient.add_block(first, count, &sums[share * matrix.entries]);
+            gradient.add_block(first, count, &sums[share * entries]);
         }
     });
-    for (int share = 1; share < shares; ++share) add(sums.data(), &sums[share * matrix.entries], matrix.entries);
-    for (Index entry = 0; entry < matrix.entries; ++entry) call.gradient.at<T>()[entry] = T(sums[entry]);
+    for (int share = 1; share < shares; ++share) add(sums.data(), &sums[share * entries], entries);
+    for (Index entry = 0; entry < entries; ++entry) call.gradient.at<T>()[entry] = T(sums[entry]);
 }
 
 }  // namespace
