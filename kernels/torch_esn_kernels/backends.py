@@ -60,6 +60,12 @@ def select_sliced(backend: str, device: torch.device) -> Callable[..., None]:
     return (module or sliced).sliced_update
 
 
+def select_narrow(backend: str, device: torch.device) -> Callable[..., None] | None:
+    """Triton's `narrow_update` where it should and can serve, else None."""
+    module = select_gram(backend, device) and _usable(backend, "triton", device, ("narrow_update",))
+    return module.narrow_update if module else None
+
+
 def select_pooling(
     backend: str, function: str, device: torch.device, dtype: torch.dtype, carries: bool = False
 ) -> Callable[..., tuple[Tensor, Tensor]]:

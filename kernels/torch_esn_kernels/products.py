@@ -47,10 +47,11 @@ class Route(NamedTuple):
         sums = gram.column_sums(rows, weight)
         gram.centre(rows, pull * sums, weight)
         mean = (origin + pull * sums)[:features]
+        select = backends.select_narrow if narrow else backends.select_gram
         if block is not None:
             backends.select_sliced(self.backend, x.device)(lower, block, mean)
-        elif self.name != "blas" and (kernel := backends.select_gram(self.backend, x.device)):
-            kernel(lower, x, mean, weight, float32_products=narrow)
+        elif self.name != "blas" and (kernel := select(self.backend, x.device)):
+            kernel(lower, x, mean, weight)
         else:
             gram.add_gram(lower, rows[:, :features], narrow)
         return sums, *gram.target_products(rows, features)

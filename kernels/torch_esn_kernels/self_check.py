@@ -14,7 +14,7 @@ from torch_esn_kernels.shapes import SHAPES, WIDE_LANES, Shape
 TOLERANCES = {torch.float32: 5e-6, torch.float64: 1e-12}
 RECURRENT = ("recurrence", "adjoint", "weight_gradient", "generate")
 POOLED = ("pooled_sums", "pooled_bank")
-GRAM = ("gram_update", "sliced_update")
+GRAM = ("gram_update", "sliced_update", "narrow_update")
 
 
 class Example(NamedTuple):
@@ -196,7 +196,9 @@ def failure(
 
 
 def tolerance(function: str, dtype: torch.dtype) -> float:
-    """A Gram matrix must have the digits of float64 whatever the dtype of its rows."""
+    """A Gram matrix must have the digits of float64 whatever the dtype of its rows, unless asked not to."""
+    if function == "narrow_update":
+        return TOLERANCES[torch.float32]
     return TOLERANCES[torch.float64 if function in GRAM else dtype]
 
 
@@ -227,9 +229,9 @@ def _gram_error(update: Callable, device: torch.device, dtype: torch.dtype, *, s
     # A GPU gets enough rows to fill the pipeline of loads, and to share them among programs.
     operands = example([0] * 70, batch=1, steps=1100 if device.type == "cuda" else 37)
     x, mean, weight = operands.drive[0].to(dtype), operands.state[0], operands.input[0, :, 0].abs()
-    x[5, 3] = 30  # too large for slices
     gram = torch.ones(70, 70, dtype=torch.float64, device=device)
     if slices:
+        x[5, 3] = 30  # too large for them
         block = sliced.rounded(x.to(device), weight.to(device))
         update(gram, block, mean.to(device))
         x = block.values.cpu()

@@ -103,3 +103,10 @@ def test_a_kernel_that_drops_the_lowest_slice_fails_the_check_on_first_use(monke
     with pytest.raises(RuntimeError, match="sliced_update differs"):
         backends.select_sliced("triton", DEVICE)
     assert backends.select_sliced("reference", DEVICE) is sliced.sliced_update
+
+
+def test_the_kernel_for_float32_products_is_checked_too(monkeypatch):
+    update = triton.narrow_update
+    monkeypatch.setattr(triton, "narrow_update", lambda gram, x, *rest: update(gram, x.half(), *rest))
+    with pytest.raises(RuntimeError, match="narrow_update differs"):
+        products.Trial("triton", 70, 9, torch.float32, DEVICE).run("float32")

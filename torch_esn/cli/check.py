@@ -88,6 +88,12 @@ def _agreement(module: ModuleType, device: torch.device) -> tuple[bool, str]:
                 return False, f"{function} in {_name(dtype)} raised {type(cause).__name__}: {cause}"
             if errors[-1] > self_check.tolerance(function, dtype):
                 return False, f"{function} in {_name(dtype)} is off by {errors[-1]:.1e}"
+            if function == "narrow_update":  # Its error is float32's in every dtype.
+                errors.pop()
+        if module is backends.load("cpu", device) and (
+            failure := products.Trial("cpu", 300, 70, dtype, device).failure("float64")
+        ):
+            return False, f"the Gram kernel in {_name(dtype)} failed: {failure}"
         worst.append(f"{max(errors):.1e} in {_name(dtype)}")
     return True, ", ".join(worst)
 

@@ -9,7 +9,7 @@ from torch_esn_kernels.triton import launch
 from torch_esn_kernels.triton.backward import adjoint, weight_gradient
 from torch_esn_kernels.triton.closed_loop import generate
 from torch_esn_kernels.triton.forward import advance, recurrence
-from torch_esn_kernels.triton.gram import gram_update
+from torch_esn_kernels.triton.gram import gram_update, narrow_update
 from torch_esn_kernels.triton.gram_sliced import sliced_update
 from torch_esn_kernels.triton.pooled_bank import pooled_bank
 from torch_esn_kernels.triton.pooled_sums import pooled_sums
@@ -21,6 +21,7 @@ __all__ = [
     "generate",
     "gram_update",
     "loops_on_device",
+    "narrow_update",
     "pooled_bank",
     "pooled_sums",
     "recurrence",

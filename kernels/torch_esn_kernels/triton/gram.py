@@ -139,3 +139,8 @@ def check_tensor(
             f"{name} must be {dtype} of shape {shape} on {device}, "
             f"got {tensor.dtype} of shape {tuple(tensor.shape)} on {tensor.device}"
         )
+
+
+def narrow_update(gram: Tensor, x: Tensor, mean: Tensor, weight: Tensor | None = None) -> None:
+    """`gram_update` with float32 products, which is a binary of its own."""
+    gram_update(gram, x, mean, weight, float32_products=True)
