@@ -36,6 +36,7 @@ nav:
   - diagnostics.md
   - datasets.md
   - scale.md
+  - deployment.md
   - baselines.md
   - results.md
   - speed.md

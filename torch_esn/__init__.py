@@ -30,6 +30,7 @@ from torch_esn.reservoirs import (
     Reservoir,
     Stack,
 )
+from torch_esn.serving import ExportError, Stream, export_onnx
 from torch_esn.storage import load, save
 from torch_esn_kernels import last_backend
 
@@ -46,6 +47,7 @@ __all__ = [
     "Cell",
     "DivergenceError",
     "Ensemble",
+    "ExportError",
     "GramAccumulator",
     "HybridESN",
     "IterativeRidge",
@@ -61,12 +63,14 @@ __all__ = [
     "SequenceClassifier",
     "Stack",
     "StartState",
+    "Stream",
     "analysis",
     "auto",
     "baselines",
     "collate",
     "data",
     "datasets",
+    "export_onnx",
     "forecast_pairs",
     "last_backend",
     "load",

@@ -97,6 +97,12 @@ def may_have_hooks(module: nn.Module) -> bool:
     )
 
 
+def hook_registries(modules: Iterable[nn.Module]) -> list[Any]:
+    """The dictionaries that a new forward hook would enter, for modules that `may_have_hooks` has cleared."""
+    own = [vars(module)[name] for module in modules for name in ("_forward_hooks", "_forward_pre_hooks")]
+    return [*own, _global_hooks, _global_pre_hooks]
+
+
 def in_backward_pass() -> bool:
     return _graph_task() != -1 if _graph_task else ModuleTracker().is_bw
 

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import torch
@@ -26,6 +26,9 @@ from torch_esn.models.learner import ToStandardize, normalize_setting
 from torch_esn.models.standardizer import Standardizer
 from torch_esn.reservoirs.layer import Layer
 from torch_esn.reservoirs.training import evaluating
+
+if TYPE_CHECKING:
+    from torch_esn.serving import Stream
 
 
 class NotFittedError(RuntimeError):
@@ -159,6 +162,16 @@ class Model(Layer):
         plausibility.check_loop(self._experience, looped)
         plausibility.check_output(self._experience, extremes(outputs), "forecast")
         return outputs[0] if single else outputs if self.batch_first else outputs.transpose(0, 1)
+
+    def stream(self, state: Data = None) -> "Stream":
+        """The model as a `Stream`, which takes one row a call and holds the state: `output = stream(row)`.
+
+        Args:
+            state: Where to start, `(state_size,)` or `(batch, state_size)`; zeros by default.
+        """
+        from torch_esn.serving import Stream  # which is built on the models
+
+        return Stream(self, state)
 
     def _forecast(
         self,

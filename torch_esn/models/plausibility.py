@@ -92,11 +92,16 @@ def check_loop(seen: Experience, looped: dict[int, int]) -> None:
             )
 
 
-def check_input(model: "Learner", found: Tensor | None) -> None:
-    """Judge the `extremes` of the input to a prediction."""
+def input_limits(model: "Learner") -> np.ndarray:
+    """(2, channels): the least and greatest plausible input. Before any data, there are no channels."""
     scaling, trained = model.standardizer, _on_host(model._experience.inputs)
     unit = _on_host(scaling.scale)[: trained.shape[1]] if scaling.enabled else 1
-    if finding := _outside(found, trained, _MARGINS["open loop"], unit):
+    return _limits(trained, _MARGINS["open loop"], unit)
+
+
+def check_input(model: "Learner", found: Tensor | None) -> None:
+    """Judge the `extremes` of the input to a prediction."""
+    if finding := _outside(found, _on_host(model._experience.inputs), input_limits(model)):
         warn(
             f"input {finding}. The model has seen nothing like it: check the units and the order of the "
             "channels, and fit on data that covers this range or leave out a channel that was nearly constant"
@@ -110,7 +115,7 @@ def check_output(seen: Experience, found: Tensor | None, kind: str) -> None:
     unit = 1e-3 * abs(trained).max(0) * (trained[0] == trained[1]) + 1e-6 * np.ptp(trained, axis=0).max(
         initial=0
     )
-    if finding := _outside(found, trained, _MARGINS[kind], unit):
+    if finding := _outside(found, trained, _limits(trained, _MARGINS[kind], unit)):
         warn(
             f"the closed loop may be unstable: output {finding}. {settling}{STEADYING}"
             if kind != "open loop"
@@ -119,16 +124,21 @@ def check_output(seen: Experience, found: Tensor | None, kind: str) -> None:
         )
 
 
-def _outside(found: Tensor | None, trained: np.ndarray, margin: float, unit: np.ndarray | int) -> str | None:
-    """In words, the first channel that strays too far. A range counts as at least one `unit` wide."""
+def _limits(trained: np.ndarray, margin: float, unit: np.ndarray | int) -> np.ndarray:
+    """The ranges in training, each widened by `margin` widths. A range counts as at least one `unit` wide."""
+    low, high = trained
+    room = margin * np.maximum(high - low, unit)
+    return np.where((room > 0) & (low <= high), [low - room, high + room], [[-np.inf], [np.inf]])
+
+
+def _outside(found: Tensor | None, trained: np.ndarray, limits: np.ndarray) -> str | None:
+    """In words, the first channel that passes its limits."""
     (low, high), reached = trained, _on_host(found)
     if reached.shape != trained.shape:
         return None
-    room = margin * np.maximum(high - low, unit)
-    for channel in np.flatnonzero(
-        (room > 0) & (low <= high) & ((reached[0] < low - room) | (reached[1] > high + room))
-    ):
-        value = reached[int(reached[1, channel] > high[channel] + room[channel]), channel]
+    above = reached[1] > limits[1]
+    for channel in np.flatnonzero(above | (reached[0] < limits[0])):
+        value = reached[int(above[channel]), channel]
         shown = ".4g" if f"{low[channel]:.4g}" != f"{high[channel]:.4g}" else ".10g"
         return (
             f"channel {channel} reaches {value:{shown}}, far outside its range in training, "

@@ -43,15 +43,22 @@ def write(path: Path, kind: str, header: Mapping[str, Any], tensors: Mapping[str
     """Whatever stops this, `path` holds the whole of the old file or of the new one."""
     text, plain = json.dumps(header), _unshared(tensors)
     metadata = {"torch_esn": kind, "version": str(FORMAT), "header": text, "crc32": _checksum(text, plain)}
+    with replacing(path) as draft:
+        try:
+            save_file(plain, draft, metadata)
+        except SafetensorError as error:
+            raise OSError(f"cannot write {path}: {error}") from error
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A draft to write, which takes the place of `path` if the block ends well."""
     path = path.resolve()
     with tempfile.TemporaryDirectory(".partial", f"{path.name}.", path.parent) as folder:
         draft = Path(folder, "draft")
         draft.touch()
         mode = draft.stat().st_mode  # What the umask allows; safetensors would make the file private.
-        try:
-            save_file(plain, draft, metadata)
-        except SafetensorError as error:
-            raise OSError(f"cannot write {path}: {error}") from error
+        yield draft
         draft.chmod(mode)
         _sync(draft, os.O_RDWR)
         move(draft, path)

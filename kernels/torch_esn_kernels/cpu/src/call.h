@@ -19,6 +19,7 @@
 #include <vector>
 
 #include "buffer.h"
+#include "instruction.h"
 #include "team.h"
 
 namespace esn {
@@ -125,6 +126,8 @@ struct Kernels {
     void (*pooled_bank)(const BankCall&, Team&);
     void (*gram)(const GramCall&, Team&);
     void (*scale)(void* target, const void* source, const void* factor, Index size);
+    PreparedProgram* (*new_program)(const ProgramCall&);
+    void (*checksum)(const Span*, Index count, Checksum&);
 };
 
 const Kernels& portable_kernels(bool float64);

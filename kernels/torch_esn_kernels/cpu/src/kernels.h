@@ -3,9 +3,11 @@
 #pragma once
 
 #include "abreast.h"
+#include "checksum.h"
 #include "gram.h"
 #include "pooled_bank.h"
 #include "pooled_sums.h"
+#include "program.h"
 #include "weight_gradient.h"
 
 namespace esn {
@@ -44,7 +46,7 @@ void scale(void* target, const void* source, const void* factor, Index size) {
 
 template <class T>
 constexpr Kernels kKernels{recurrence<T>, adjoint<T>, weight_gradient<T>, generate<T>,
-                           pooled_sums<T>, pooled_bank<T>, gram<T>, scale<T>};
+                           pooled_sums<T>, pooled_bank<T>, gram<T>, scale<T>, new_program<T>, checksum};
 
 }  // namespace
 }  // namespace esn

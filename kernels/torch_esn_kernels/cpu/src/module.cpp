@@ -7,6 +7,7 @@
 
 #include "call.h"
 #include "step.h"
+#include "stream.h"
 
 namespace esn {
 namespace {
@@ -263,6 +264,8 @@ PyMethodDef methods[] = {
     {"pooled_sums", pooled_sums, METH_VARARGS, nullptr},
     {"pooled_bank", pooled_bank, METH_VARARGS, nullptr},
     {"one_step", one_step, METH_VARARGS, nullptr},
+    {"prepare_program", prepare_program, METH_VARARGS, nullptr},
+    {"advance_program", advance_program, METH_O, nullptr},
     {"gram", gram, METH_VARARGS, nullptr},
     {"advise_huge_pages", advise_huge_pages, METH_VARARGS, nullptr},
     {"instruction_sets", instruction_sets, METH_NOARGS, nullptr},
