@@ -18,17 +18,19 @@ def generate(
     expectation, which teaches a readout as much as many noisy futures would.
     """
     draw = _Draws(count, steps + horizon, steps if calm else steps + horizon, rng)
-    pace = draw.between(min(1, 100 / steps), 1)  # Long windows also hold slow series.
-    wander = draw.between(0.05, 5) * np.sqrt(pace) * draw.some(0.9)
+    # Long windows come from finely sampled series, which are slower, and more often return to their mean.
+    coarse = min(1, 144 / steps)
+    pace = draw.between(coarse, 1)
+    wander = draw.between(0.05, 5) * np.sqrt(pace) * draw.some(0.75)
     unit = np.hypot(1, wander)
 
-    values = _persisting(draw.shocks(), (0.95 * rng.random(count) * draw.some(0.8)) ** pace)
+    values = _persisting(draw.shocks(), (0.95 * rng.random(count) * draw.some(0.6)) ** pace)
     values += draw.rare(0.03 * draw.some(0.3), 4 * unit)
-    turns = draw.shocks() * (draw.between(0.003, 0.2) * draw.some(0.7) * unit * pace**1.5)
+    turns = draw.shocks() * (draw.between(0.003, 0.2) * draw.some(0.5) * unit * pace**1.5 * coarse)
     moves = _persisting(turns, 1 - draw.between(0.02, 0.5) * pace)
-    moves += rng.standard_normal(count) * draw.between(0.02, 2) * draw.some(0.7) * unit * pace
+    moves += rng.standard_normal(count) * draw.between(0.02, 2) * draw.some(0.7) * unit * pace * coarse
     moves += draw.shocks() * wander + draw.rare(0.02 * pace * draw.some(0.2), 5 * unit)
-    values += _persisting(moves, 1 - draw.between(0.002, 0.1) * draw.some(0.15) * pace)
+    values += _persisting(moves, 1 - draw.between(0.002, 0.1) * draw.some(1 - 0.9 * coarse**0.5) * pace)
     for period in seasons:
         values += draw.season(period) * unit
 

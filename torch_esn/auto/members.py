@@ -128,7 +128,8 @@ class Direct(Member):
 
     _fixed: tuple[str, ...] = (*Member._fixed, "log", "robust")
     _PENALTIES: tuple[float, ...]
-    """Candidates for alpha, over the mean of the Gram matrix's diagonal."""
+    """Candidates for alpha, over the mean of the Gram matrix's diagonal, the likeliest first."""
+    _WARINESS = 0.1
 
     def __init__(
         self, horizon: int, seasons: Sequence[int], steps: int, log: bool, robust: bool, readout: Ridge
@@ -175,7 +176,11 @@ class Direct(Member):
             if rows.usable.any():
                 errors = (self.readout(rows.features) - rows.targets).abs().mean(2) / rows.unit
                 typical = errors[rows.usable].median().clamp_min(0.05)
-                weights = rows.usable / rows.unit**2 / (errors + 0.5 * typical if self.robust else 1)
+                # Windows whose features dwarf their errors would otherwise decide the fit alone.
+                sizes = rows.features.norm(dim=2).mean(1, keepdim=True) / rows.unit
+                weights = rows.usable / (rows.unit**2 * (1 + self._WARINESS * (sizes / sizes[rows.usable.any(1)].median()) ** 2))
+                if self.robust:
+                    weights = weights / (errors + 0.5 * typical)
                 self.readout.accumulate(rows.features, rows.targets, weights)
         self._solve([penalty])
 
@@ -199,7 +204,7 @@ class Direct(Member):
             )
             errors = (outputs - rows.targets).abs() / rows.unit[..., None]
             totals += (errors.pow(1 if self.robust else 2).mean(3) * rows.usable).sum((1, 2))
-        self._penalty = self._PENALTIES[int(totals.argmin())]
+        self._penalty = self._PENALTIES[int((totals <= 1.005 * totals.min()).int().argmax())]
         self._solve([self._penalty])
 
     def _rows(self, panel: Panel, origins: Origins, rng: np.random.Generator) -> Iterator[_Rows]:
@@ -220,8 +225,8 @@ class Smoother(Direct):
 
     prior: Tensor
     _fixed = (*Direct._fixed, "tuned")
-    _PENALTIES = (10.0, 1.0, 0.1, 1e-2, 1e-3, 1e-4)
-    _STEPS_SAMPLED = 4
+    _PENALTIES = (0.3, 0.03, 3.0, 3e-3, 3e-4, 3e-5)
+    _STEPS_SAMPLED = 3
 
     def __init__(self, horizon: int, seasons: Sequence[int], log: bool, robust: bool, tuned: bool) -> None:
         size = math.prod(Components.sizes(seasons))
@@ -261,7 +266,7 @@ class Echo(Direct):
     """
 
     _fixed = (*Direct._fixed, "patch", "hidden_size", "seed")
-    _PENALTIES = (10.0, 1.0, 0.1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8)
+    _PENALTIES = (0.1, 1.0, 1e-2, 10.0, 1e-3, 1e-4, 1e-6, 1e-8)
 
     def __init__(
         self,

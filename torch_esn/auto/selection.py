@@ -17,11 +17,11 @@ from torch_esn.auto.intervals import Intervals
 from torch_esn.auto.members import Average, Echo, Line, Member, Repeat, Smoother
 from torch_esn.auto.windows import Origins, Panel, Scaled, has_logarithm
 
-_PRIOR_WINDOWS, _PRIOR_PENALTY = 20_000, 1e-3
+_PRIOR_WINDOWS, _PRIOR_PENALTY = 20_000, 1e-2
 _HORIZONS_TO_TUNE = 30  # The data that it takes to improve on the prior.
 _LINE_ODDS = 0.1
 # A blend's chance falls as its loss to this power for each trial, up to a limit: trials share their times.
-_POWER, _MOST_POWER = 3.0, 300.0
+_POWER, _MOST_POWER = 3.0, 150.0
 _CONCENTRATION = 3.0  # How closely the blends that are tried keep to the odds.
 
 
@@ -109,7 +109,7 @@ def _echo(backtest: "_Backtest", log: bool) -> Echo | None:
     """An echo state network sized to the data, if there are windows enough to fit one."""
     task, lengths = backtest.task, backtest.training.lengths
     first, longest = min(task.seasons, default=1), max(task.seasons, default=1)
-    wanted = min(720, max(32, 2 * task.horizon, 4 * first, 2 * longest + first))
+    wanted = min(720, max(32, 2 * task.horizon, (4 if first < 24 else 15) * first, 2 * longest + first))
     spare = (lengths - task.horizon).clamp_min(0)
     steps = min(wanted, max(int(spare.sum()) // 4, 4), int(spare.max()) // 2)
     windows = int((spare - (spare // 2).clamp(4, max(steps, 4))).clamp_min(0).sum())
