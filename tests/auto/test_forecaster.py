@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import torch_esn
+from tests.gpu.remote import REMOTE, RemoteConstants, RemoteDevice
 from torch_esn.auto import Forecaster
 
 HORIZON = 6
@@ -144,10 +145,10 @@ def test_intervals_match_those_of_a_random_walk():
 
 
 def test_other_series_need_no_refit(fitted):
-    before, other = fitted.predict(), noisy(70, 1, level=-300, slope=2)
-    alone = fitted.predict(other)
-    assert np.abs(alone - signal(76, -300, 2)[70:]).max() < 2
-    np.testing.assert_allclose(fitted.predict([noisy(9), other])[1], alone, atol=1e-3)
+    before, others = fitted.predict(), [noisy(70, seed, level=-300, slope=2) for seed in range(30)]
+    forecasts = fitted.predict([noisy(9), *others])[1:]
+    assert np.abs(forecasts - signal(76, -300, 2)[70:]).mean() < 1
+    np.testing.assert_allclose(fitted.predict(others[0]), forecasts[0], atol=1e-3)
     np.testing.assert_array_equal(fitted.predict(), before)
     np.testing.assert_array_equal(fitted.predict(noisy(120)), before)
 
@@ -239,3 +240,12 @@ def test_bad_input_is_named_and_changes_nothing(fitted, call, message):
     with pytest.raises(ValueError, match=message):
         call(fitted)
     np.testing.assert_array_equal(fitted.predict(), before)
+
+
+def test_runs_on_another_device():
+    collection = [noisy(60, seed) for seed in range(10)]
+    at_home = model().fit(collection)
+    with RemoteConstants(), RemoteDevice():
+        away = model(device=REMOTE).fit(collection)
+        assert {parameter.device for parameter in away.parameters()} == {REMOTE}
+        np.testing.assert_allclose(away.predict_interval(), at_home.predict_interval(), rtol=1e-3)

@@ -35,7 +35,8 @@ class Components:
 
     Attributes:
         gates: (windows, gates): a 1, then summaries in (−1, 1).
-        noise: (windows, 3): the mean change of the adjusted window over one, several and many steps.
+        noise: (windows, 4): the mean change of the window without its seasons: over one step, with late
+            changes counting most; then evenly, over one, several and many steps.
     """
 
     def __init__(self, window: Scaled, horizon: int, seasons: Sequence[int]) -> None:
@@ -204,4 +205,5 @@ def _trend(values: Tensor, seen: Tensor, horizon: int) -> tuple[Tensor, list[Ten
         1.5 * _log_ratio(masked_mean(sizes[:, -6:], moves_seen[:, -6:]), noise),  # Recent unrest.
         _log_ratio((last - latest.median(1, keepdim=True).values).abs() + noise, noise) - 0.5,  # A leap.
     ]
-    return level, trends, gates, torch.cat([noise, *spreads[2:]], 1)
+    lately = masked_mean(sizes, moves_seen.cumsum(1))
+    return level, trends, gates, torch.cat([lately, noise, *spreads[2:]], 1)

@@ -13,7 +13,7 @@ _SERIES = 5000  # As many as the shared effect is learnt from.
 
 
 class Effects(Component):
-    """A regression of a series' changes on those of its inputs, their squares and their previous values.
+    """A regression of a series on its inputs, their squares and their previous values.
 
     It has a part that all series share, and a correction from each series' own history.
 
@@ -41,7 +41,7 @@ class Effects(Component):
         for series, inputs in zip(values, known, strict=True):
             features = self._features(inputs, len(inputs))
             for channel in series.T:
-                ridge.accumulate(*self._changes(features, channel)[:2])
+                ridge.accumulate(*self._surprises(features, channel)[:2])
         if len(values) > 1 and ridge.statistics.count > 3:
             self.shared.copy_(ridge.solve().weight[0])
         return self
@@ -51,7 +51,7 @@ class Effects(Component):
         features, shared = self._features(inputs, len(series)), self.shared.cpu().double().numpy()
         effects = []
         for channel in series.T:
-            x, y, scale = self._changes(features[: len(series)], channel)
+            x, y, scale = self._surprises(features[: len(series)], channel)
             weight = shared
             if len(x) > 3 and x.any():
                 own = Ridge(len(shared), 1, dtype=torch.float64).fit(x, y - x @ shared[:, None])
@@ -61,31 +61,34 @@ class Effects(Component):
 
     def _features(self, inputs: np.ndarray, steps: int) -> np.ndarray:
         """Features of the inputs, standardised by their first `steps`. A missing input counts as its mean."""
-        centred = _centred(inputs, inputs[:steps])
+        centred, usual = _centred(inputs, inputs[:steps]), self.spread.cpu().numpy()
         spread = centred[:steps].std(0)
-        plain = centred / np.where(
-            spread > 1e-9 * self.spread.cpu().numpy(), spread, self.spread.cpu().numpy()
-        )
-        # A curve is not followed beyond what was seen.
-        curved = plain.clip(plain[:steps].min(0), plain[:steps].max(0)) ** 2
-        two_valued = ((plain[:steps] > plain[:steps].min(0)) & (plain[:steps] < plain[:steps].max(0))).sum(
-            0
-        ) == 0
-        curved = (curved - curved[:steps].mean(0)) * ~two_valued
-        return np.c_[plain, curved / 3, np.r_[plain[:1], plain[:-1]] / 3]
+        plain = centred / np.where(spread > 1e-9 * usual, spread, usual)
+        low, high = plain[:steps].min(0), plain[:steps].max(0)
+        # A curve is not followed beyond what was seen, and two values do not show one.
+        curved = plain.clip(low, high) ** 2 * ((low < plain[:steps]) & (plain[:steps] < high)).any(0)
+        previous = np.r_[plain[:1], plain[:-1]]
+        # The smaller a feature, the more evidence the ridge needs to use it.
+        return np.c_[plain, (curved - curved[:steps].mean(0)) / 3, previous / 3]
 
-    def _changes(self, features: np.ndarray, series: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        """Changes of features and series from one observation to the next, less their seasonal means."""
+    def _surprises(self, features: np.ndarray, series: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """Features and series without trend, season or persistence, the series over a scale; and that."""
         times = np.flatnonzero(~np.isnan(series))
-        changes = np.diff(np.c_[features, series][times], axis=0)
-        phases = times[1:] % (self.season if len(times) > 3 * self.season else 1)
-        sums = np.zeros((self.season, changes.shape[1]))
-        np.add.at(sums, phases, changes)
-        changes -= sums[phases] / np.bincount(phases)[phases, None]
-        # What the season alone explains, as of a column of weekdays, leaves only rounding.
-        changes[:, :-1] *= np.abs(changes[:, :-1]).max(0, initial=0) > 1e-9
-        scale = float(np.sqrt(np.square(changes[:, -1]).sum() / max(len(changes), 1)))
-        return changes[:, :-1], changes[:, -1:] / (scale or 1), scale
+        table = np.c_[times, features[times], series[times] - series[times[0]]]
+        phases = times % (self.season if len(times) > 3 * self.season else 1)
+        sums = np.zeros((self.season, table.shape[1]))
+        np.add.at(sums, phases, table)
+        table -= sums[phases] / np.bincount(phases)[phases, None]
+        clock, table = table[:, :1], table[:, 1:]
+        table -= clock * (clock.T @ table) / max(np.square(clock).sum(), 1)
+        # What trend and season explain in full, as of a column of weekdays, leaves only rounding.
+        table[:, :-1] *= np.abs(table[:, :-1]).max(0) > 1e-9
+        # Cochrane and Orcutt: take off each row what the previous one foretells of its error.
+        errors = table[:, -1] - table[:, :-1] @ np.linalg.lstsq(table[:, :-1], table[:, -1], rcond=None)[0]
+        persistence = errors[1:] @ errors[:-1] / (errors @ errors or 1) + 6 / len(times)  # Its usual bias.
+        table = table[1:] - np.clip(persistence, 0, 1) * table[:-1]
+        scale = float(np.sqrt(np.square(table[:, -1]).sum() / len(times)))
+        return table[:, :-1], table[:, -1:] / (scale or 1), scale
 
 
 def _centred(inputs: np.ndarray, history: np.ndarray) -> np.ndarray:

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_esn._component import Component
+from torch_esn._component import Component, Settings
 from torch_esn.auto.effects import Effects
 from torch_esn.auto.ensemble import Blend
 from torch_esn.auto.intervals import Intervals
@@ -17,6 +17,8 @@ from torch_esn.auto.selection import Task, Trial, select
 from torch_esn.auto.windows import Panel
 
 _EFFECT_STEPS = 2000  # At least this much history is kept, to measure the effect of known inputs.
+
+Season = Literal["auto"] | int | Sequence[int] | None
 
 
 class Series(NamedTuple):
@@ -32,9 +34,11 @@ class Series(NamedTuple):
 
     def ends(self, steps: int) -> "Series":
         """The last `steps` steps of each series, and as many more as the gap that it ends in."""
+        if max(map(len, self.values)) <= steps:
+            return self
         spans = []
         for index, values in enumerate(self.values):
-            gap = int(np.isnan(values[::-1]).argmin(0).max()) if len(values) > steps else 0
+            gap = int(np.isnan(values[::-1]).argmin(0).max()) if np.isnan(values[-1]).any() else 0
             spans.append((index, slice(-steps - gap, None)))
         return self.parts(spans)
 
@@ -84,14 +88,14 @@ class Engine(Component):
         self.season = min(blend.seasons, default=1)
         self.steps = max(blend.steps, intervals.steps, _EFFECT_STEPS)
 
-    def _config(self) -> dict[str, Any]:
+    def _config(self) -> Settings:
         return super()._config() | {"blend": self.blend, "intervals": self.intervals, "effects": self.effects}
 
     @staticmethod
     def fitted(
         data: Series,
         horizon: int,
-        season: str | int | list[int],
+        season: Season,
         hints: tuple[int, ...],
         hidden_size: int | None,
         seed: int,
@@ -111,6 +115,7 @@ class Engine(Component):
 
     def forward(self, data: Series, future: list[np.ndarray] | None, level: float | None) -> list[np.ndarray]:
         """The forecast, or with a `level` the lower and upper bounds; each (series, horizon, channels)."""
+        data = data.ends(self.steps)
         horizon, values, added = self.blend.horizon, data.values, np.zeros(())
         with _isolated():
             if self.effects is not None and data.known and future:
@@ -160,10 +165,8 @@ def _panel(values: Sequence[np.ndarray], seasons: Sequence[int]) -> Panel:
     return Panel.of([channel for one in values for channel in one.T], min(seasons, default=1))
 
 
-def _seasons(
-    values: Sequence[np.ndarray], season: str | int | list[int], hints: Sequence[int]
-) -> tuple[int, ...]:
-    if isinstance(season, list):
+def _seasons(values: Sequence[np.ndarray], season: Season, hints: Sequence[int]) -> tuple[int, ...]:
+    if isinstance(season, list | tuple):
         return tuple(season)
     if season == 1:
         return ()

@@ -1,12 +1,12 @@
 """A weighted mean of members, held within reach of the data."""
 
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 
-from torch_esn._component import Component
+from torch_esn._component import Component, Settings
 from torch_esn.auto.components import window_steps
 from torch_esn.auto.members import Member, repeated
 from torch_esn.auto.progress import counted
@@ -24,7 +24,7 @@ class Blend(Component):
         self.horizon, self.seasons = members[0].horizon, members[0].seasons
         self.steps = max(window_steps(self.horizon, self.seasons), *(member.steps for member in members))
 
-    def _config(self) -> dict[str, Any]:
+    def _config(self) -> Settings:
         return super()._config() | {"members": self._each()}
 
     def _each(self) -> list[Member]:

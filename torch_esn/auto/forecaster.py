@@ -1,7 +1,6 @@
 """Forecasts with nothing to tune."""
 
-from collections.abc import Sequence
-from typing import Any, Literal, cast
+from typing import Any, ClassVar, Literal, cast
 
 import numpy as np
 import torch
@@ -9,19 +8,43 @@ from torch import Tensor
 from typing_extensions import Self
 
 from torch_esn import _checks
-from torch_esn._component import Component
+from torch_esn._component import Component, Rules, Settings
 from torch_esn.auto.backtests import Backtest, Scorer
 from torch_esn.auto.columns import Name
-from torch_esn.auto.engine import Engine, Series
+from torch_esn.auto.engine import Engine, Season, Series
 from torch_esn.auto.seasons import MAX_SEASON
 from torch_esn.auto.tables import Collection, Layout, read_collection
+from torch_esn.data.arrays import Data
 from torch_esn.models import NotFittedError
 from torch_esn.storage import blueprint
 
 MAX_HORIZON = 10_000
 _FEWEST_VALUES = 3
+_COLUMNS = ("id_col", "time_col", "target_col")
 
-Season = Literal["auto"] | int | Sequence[int] | None
+
+def _at_most(name: str, value: object, limit: int) -> int:
+    if (number := _checks.integer(name, value)) > limit:
+        raise ValueError(f"{name} must be at most {limit}, got {number}: resample the series to longer steps")
+    return number
+
+
+def _checked_season(name: str, season: object) -> str | int | list[int]:
+    """The word "auto", the shortest period, or a list of all periods."""
+    if isinstance(season, str):
+        if season != "auto":
+            raise ValueError(f"{name} must be 'auto', None, a number of steps or two of them, got {season!r}")
+        return season
+    if not isinstance(season, list | tuple):
+        return 1 if season is None else _at_most(name, season, MAX_SEASON)
+    periods = sorted({_at_most(name, period, MAX_SEASON) for period in season} - {1})
+    if len(periods) > 2:
+        raise ValueError(f"{name} must hold at most two periods, got {season!r}")
+    return periods
+
+
+def _checked_size(name: str, size: object) -> str | int:
+    return _checks.choice(name, size, ["auto"]) if isinstance(size, str) else _checks.integer(name, size, 0)
 
 
 class Forecaster(Component):
@@ -59,7 +82,13 @@ class Forecaster(Component):
     _history: Tensor
     _lengths: Tensor
     _fixed = ("horizon",)
-    _adopted = ("season", "hidden_size", "seed", "id_col", "time_col", "target_col", "_fitted")
+    _adopted = ("season", "hidden_size", "seed", *_COLUMNS, "_fitted")
+    _rules: ClassVar[Rules] = {
+        "season": _checked_season,
+        "hidden_size": _checked_size,
+        "seed": lambda _, seed: _checks.seed(seed),
+        **dict.fromkeys(_COLUMNS, lambda _, name: name),
+    }
 
     def __init__(
         self,
@@ -75,10 +104,7 @@ class Forecaster(Component):
     ) -> None:
         super().__init__()
         self.horizon = _at_most("horizon", horizon, MAX_HORIZON)
-        self.season = _checked_season(season)
-        automatic = isinstance(hidden_size, str) and _checks.choice("hidden_size", hidden_size, ["auto"])
-        self.hidden_size = automatic or _checks.integer("hidden_size", hidden_size, 0)
-        self.seed = _checks.seed(seed)
+        self.season, self.hidden_size, self.seed = season, hidden_size, _checks.seed(seed)
         self.id_col, self.time_col, self.target_col = id_col, time_col, target_col
         self.engine: Engine | None = None
         # What rebuilds the engine and the layout of the fitted data, as JSON values.
@@ -99,18 +125,22 @@ class Forecaster(Component):
         return {label: weight for label, weight, _ in self._engine().trials[:-1] if weight}
 
     def fit(
-        self, series: Any, *, id_col: Name = None, time_col: Name = None, target_col: Name = None
+        self, series: Data, *, id_col: Name = None, time_col: Name = None, target_col: Name = None
     ) -> Self:
-        """Learn from a series or a collection. Names of columns replace the constructor's for this fit."""
-        collection = self._read(series, None, id_col, time_col, target_col)
+        """Learn from a series or a collection. Names of columns replace those given to the constructor."""
+        given = zip(_COLUMNS, (id_col, time_col, target_col), strict=True)
+        columns = {setting: name for setting, name in given if name is not None}
+        collection = self._read(series, None, **columns)
         data = Series(collection.values, collection.known)
         engine = self._fitted_engine(data, collection.seasons)
         history, lengths = data.ends(engine.steps).packed()
         self._fitted = {"engine": blueprint.describe(engine), "layout": collection.layout.to_json()}
         self.engine, self._history, self._lengths = engine, history, lengths
+        for setting, name in columns.items():
+            setattr(self, setting, name)
         return self
 
-    def predict(self, series: Any = None, *, future: Any = None) -> Any:
+    def predict(self, series: Data | None = None, *, future: Data | None = None) -> Any:
         """The `horizon` steps after the fitted series, or after `series`, with no refit.
 
         Args:
@@ -122,7 +152,7 @@ class Forecaster(Component):
     forward = predict
 
     def predict_interval(
-        self, series: Any = None, *, level: float = 0.9, future: Any = None
+        self, series: Data | None = None, *, level: float = 0.9, future: Data | None = None
     ) -> tuple[Any, Any]:
         """Lower and upper bounds, between which each value should fall with probability `level`."""
         if not 0 < _checks.number("level", level) < 1:
@@ -130,14 +160,14 @@ class Forecaster(Component):
         lower, upper = self._answers(series, future, float(level))
         return lower, upper
 
-    def backtest(self, series: Any, *, folds: int = 3) -> Backtest:
+    def backtest(self, series: Data, *, folds: int = 3) -> Backtest:
         """Forecast each of the last `folds` horizons from a new fit on all that precedes it.
 
         This forecaster stays as it is, and need not be fitted. A series takes part in the folds that leave it
         three values to go on.
         """
         folds = _checks.integer("folds", folds)
-        collection = self._read(series, self._layout() if self._fitted else None)
+        collection = self._read(series, None)
         data, scorer = Series(collection.values, collection.known), Scorer()
         for fold in range(folds, 0, -1):
             before, after = data.split(fold * self.horizon, self.horizon, _FEWEST_VALUES)
@@ -167,9 +197,8 @@ class Forecaster(Component):
         assert self._fitted is not None
         return Layout.from_json(self._fitted["layout"])
 
-    def _read(self, series: Any, like: Layout | None, *names: Name) -> Collection:
-        columns = {name: getattr(self, name) for name in ("id_col", "time_col", "target_col")}
-        columns |= {name: given for name, given in zip(columns, names, strict=False) if given is not None}
+    def _read(self, series: Data, like: Layout | None, **columns: Name) -> Collection:
+        columns = {setting: getattr(self, setting) for setting in _COLUMNS} | columns
         collection = read_collection(series, like=like, **columns)
         for index, values in enumerate(collection.values):
             if np.isnan(values[-1]).any() and (empty := np.isnan(values).all(0)).any():
@@ -187,18 +216,18 @@ class Forecaster(Component):
             data, self.horizon, self.season, hints, hidden_size, self.seed, self._place.device
         )
 
-    def _answers(self, series: Any, future: Any, level: float | None) -> list[Any]:
+    def _answers(self, series: Data | None, future: Data | None, level: float | None) -> list[Any]:
         engine, layout = self._engine(), self._layout()
         if series is None:
             data = Series.unpacked(self._history, self._lengths, engine.channels)
         else:
             collection = self._read(series, layout)
-            data, layout = Series(collection.values, collection.known).ends(engine.steps), collection.layout
+            data, layout = Series(collection.values, collection.known), collection.layout
             if (channels := data.values[0].shape[1]) != engine.channels:
                 raise ValueError(f"series must have {engine.channels} channels, as in fit, got {channels}")
         return [layout.answer(part) for part in engine(data, layout.read_future(future, self.horizon), level)]
 
-    def _prepare_load(self, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+    def _prepare_load(self, settings: Settings, tensors: dict[str, Tensor]) -> None:
         if settings:
             fitted = settings["_fitted"]
             with torch.random.fork_rng(devices=[]):
@@ -206,23 +235,3 @@ class Forecaster(Component):
             self.engine = cast("Engine | None", engine)
         for name, saved in tensors.items():
             setattr(self, name, torch.empty_like(saved, dtype=torch.int64, device="cpu"))
-
-
-def _at_most(name: str, value: Any, limit: int) -> int:
-    if (number := _checks.integer(name, value)) > limit:
-        raise ValueError(f"{name} must be at most {limit}, got {number}: resample the series to longer steps")
-    return number
-
-
-def _checked_season(season: Any) -> Literal["auto"] | int | list[int]:
-    """ "auto", the shortest period, or a list of all."""
-    if isinstance(season, str):
-        if season != "auto":
-            raise ValueError(f"season must be 'auto', None, a number of steps or two of them, got {season!r}")
-        return "auto"
-    if not isinstance(season, list | tuple):
-        return 1 if season is None else _at_most("season", season, MAX_SEASON)
-    periods = sorted({_at_most("season", period, MAX_SEASON) for period in season} - {1})
-    if len(periods) > 2:
-        raise ValueError(f"season must hold at most two periods, got {season!r}")
-    return periods

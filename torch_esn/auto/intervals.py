@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,12 +11,21 @@ from torch import Tensor
 from torch_esn._component import Component
 from torch_esn.auto.components import Components, window_steps
 from torch_esn.auto.progress import counted
-from torch_esn.auto.windows import Origins, Panel, Scaled
+from torch_esn.auto.windows import Origins, Panel, Scaled, masked_mean
 from torch_esn.readouts import Ridge
 
 # Quantiles are kept at the levels 1 − exp(−rarity), which reach 0.9991.
 _RARITIES = np.linspace(0, 7, 141)
 _STEPS_SAMPLED = 16
+_PRIOR_TRIALS = 8  # What a weight is worth before a calibration, in forecasts.
+
+
+class _Windows(NamedTuple):
+    features: Tensor
+    noise: Tensor
+    """(windows, 1), in the series' units."""
+    ahead: Tensor
+    """(windows, horizon): how far each step lies beyond the last observed value."""
 
 
 class Intervals(Component):
@@ -33,60 +43,61 @@ class Intervals(Component):
         super().__init__()
         self.horizon, self.seasons = horizon, tuple(seasons)
         self.steps = window_steps(horizon, seasons)
-        self.register_buffer("weight", torch.zeros(Components.sizes(seasons)[0] + 2, 3, dtype=torch.float32))
+        self.register_buffer("weight", torch.zeros(Components.sizes(seasons)[0] + 3, 3, dtype=torch.float32))
         self.register_buffer("quantiles", torch.zeros(len(_RARITIES), dtype=torch.float32))
 
     def forward(self, panel: Panel, origins: Origins, level: float) -> Tensor:
         """(origins, horizon), never narrowing with the horizon."""
         rarity, quantiles = -math.log1p(-level), self.quantiles.cpu().double().numpy()
         quantile = np.interp(rarity, _RARITIES, quantiles) * max(1, rarity / _RARITIES[-1])
-        widths = torch.cat([self._sizes(*part) for part in self._described(panel, origins)]).mul_(quantile)
+        sizes = torch.cat([self._sizes(windows) for windows in self._described(panel, origins)])
         # One or two values say nothing of their noise.
-        return torch.where(
-            origins.steps[:, None] < 3, widths + panel.past(origins, 1).abs() * quantile, widths
-        )
+        return sizes.add_((origins.steps[:, None] < 3) * panel.past(origins, 1).abs()).mul_(quantile)
 
     def calibrate(
         self, panel: Panel, origins: Origins, errors: Tensor, trials: float, rng: np.random.Generator
     ) -> None:
         """Learn from `errors` (origins, horizon; NaN if unknown), worth `trials` independent forecasts."""
-        features, units = map(torch.cat, zip(*self._described(panel, origins), strict=True))
+        windows = _Windows(*map(torch.cat, zip(*self._described(panel, origins), strict=True)))
         errors = errors.abs()
-        ahead = torch.from_numpy(rng.integers(self.horizon, size=(origins.size, _STEPS_SAMPLED)))
         # An error that happens to be near zero must not pull the logarithms far down.
-        softened = errors + 0.03 * errors.nanmean(1, keepdim=True) + 1e-6 * units
-        excess = ((softened / units).log() - self._log_sizes(features)).gather(1, ahead)
+        softened = errors + 0.03 * errors.nanmean(1, keepdim=True) + 1e-6 * windows.noise
+        # Early steps are drawn more often, since errors grow fastest there.
+        steps = torch.from_numpy((self.horizon * rng.random((origins.size, _STEPS_SAMPLED)) ** 2).astype(int))
+        excess = (softened / self._sizes(windows)).log().gather(1, steps)
         usable = excess.isfinite()
         if not usable.any():
             return
-        rows = (features[:, None, :, None] * self._shapes()[ahead][:, :, None]).flatten(2)[usable]
-        ridge = Ridge(self.weight.numel(), 1, alpha=8 * len(rows) / trials, bias=False, dtype=torch.float64)
-        ridge.fit(rows, excess[usable][:, None])
-        self.weight += ridge.weight.view_as(self.weight).to(self.weight)
+        shapes = torch.stack(self._shapes(windows.ahead.gather(1, steps)), 2)
+        rows = (windows.features[:, None, :, None] * shapes[:, :, None]).flatten(2)[usable]
+        alpha = _PRIOR_TRIALS * len(rows) / trials
+        ridge = Ridge(self.weight.numel(), 1, alpha=alpha, bias=False, dtype=torch.float64)
+        self.weight += ridge.fit(rows, excess[usable][:, None]).weight.view_as(self.weight).to(self.weight)
 
-        ratios = errors / self._sizes(features, units)
+        ratios = errors / self._sizes(windows)
         measured = np.quantile(ratios[ratios.isfinite()].numpy(), -np.expm1(-_RARITIES))
-        quantiles = torch.from_numpy(measured).to(self.quantiles)
         # The rarer an error, the more forecasts it takes to measure it.
-        seen = trials * math.sqrt(self.horizon) * torch.from_numpy(np.exp(-_RARITIES)).to(quantiles)
+        seen = trials * math.sqrt(self.horizon) * np.exp(-_RARITIES)
         trust = seen / (seen + 3) if self.quantiles.any() else 1
-        self.quantiles.copy_((self.quantiles + trust * (quantiles - self.quantiles)).cummax(0).values)
+        quantiles = trust * measured + (1 - trust) * self.quantiles.cpu().numpy()
+        quantiles *= 1 + 0.2 / math.sqrt(1 + trials)  # The blend was chosen on these same errors.
+        self.quantiles.copy_(torch.from_numpy(np.maximum.accumulate(quantiles)))
 
-    def _described(self, panel: Panel, origins: Origins) -> Iterator[tuple[Tensor, Tensor]]:
-        """For each chunk of windows, their features and their noise in the series' units."""
+    def _described(self, panel: Panel, origins: Origins) -> Iterator[_Windows]:
         for chunk in counted(origins, self.steps + self.horizon, "Sizing the intervals"):
             window = Scaled(panel.past(chunk, self.steps), min(self.seasons, default=1), False, self.weight)
             parts = Components(window, self.horizon, self.seasons)
             noise = (parts.noise + 1e-4).log()
-            features = torch.cat([parts.gates, (noise[:, 1:] - noise[:, :1]).clamp(-2, 3)], 1)
-            yield features.cpu().double(), noise[:, :1].exp().cpu() * window.scale
+            height = (-masked_mean(window.values, window.seen)).tanh()  # Errors often grow with the level.
+            features = torch.cat([parts.gates, (noise[:, 2:] - noise[:, 1:2]).clamp(-2, 3), height], 1)
+            ahead = panel.gaps(chunk, self.steps) + torch.arange(1, self.horizon + 1, dtype=torch.float64)
+            yield _Windows(features.cpu().double(), noise[:, :1].exp().cpu() * window.scale, ahead)
 
-    def _shapes(self) -> Tensor:
-        ahead = torch.arange(1, self.horizon + 1, dtype=torch.float64)
-        return torch.stack([torch.ones_like(ahead), (ahead / ahead.mean()).log(), 1 / ahead], 1)
+    def _shapes(self, ahead: Tensor) -> list[Tensor]:
+        """The ways in which the logarithm of an error may vary with the steps ahead."""
+        return [torch.ones_like(ahead), (ahead / (1 + self.horizon / 3)).log(), 1 / ahead]
 
-    def _log_sizes(self, features: Tensor) -> Tensor:
-        return features @ self.weight.cpu().double() @ self._shapes().T
-
-    def _sizes(self, features: Tensor, units: Tensor) -> Tensor:
-        return self._log_sizes(features).cummax(1).values.exp() * units
+    def _sizes(self, windows: _Windows) -> Tensor:
+        weights = (windows.features @ self.weight.cpu().double()).split(1, 1)
+        terms = [weight * shape for weight, shape in zip(weights, self._shapes(windows.ahead), strict=True)]
+        return torch.stack(terms).sum(0).cummax(1).values.exp() * windows.noise

@@ -178,7 +178,9 @@ class Direct(Member):
                 typical = errors[rows.usable].median().clamp_min(0.05)
                 # Windows whose features dwarf their errors would otherwise decide the fit alone.
                 sizes = rows.features.norm(dim=2).mean(1, keepdim=True) / rows.unit
-                weights = rows.usable / (rows.unit**2 * (1 + self._WARINESS * (sizes / sizes[rows.usable.any(1)].median()) ** 2))
+                weights = rows.usable / (
+                    rows.unit**2 * (1 + self._WARINESS * (sizes / sizes[rows.usable.any(1)].median()) ** 2)
+                )
                 if self.robust:
                     weights = weights / (errors + 0.5 * typical)
                 self.readout.accumulate(rows.features, rows.targets, weights)

@@ -19,9 +19,9 @@ from torch_esn.auto.windows import Origins, Panel, Scaled, has_logarithm
 
 _PRIOR_WINDOWS, _PRIOR_PENALTY = 20_000, 1e-2
 _HORIZONS_TO_TUNE = 30  # The data that it takes to improve on the prior.
-_LINE_ODDS = 0.1
+_LINE_ODDS, _ECHO_ODDS = 0.1, 0.3
 # A blend's chance falls as its loss to this power for each trial, up to a limit: trials share their times.
-_POWER, _MOST_POWER = 3.0, 150.0
+_POWER, _MOST_POWER = 2.5, 150.0
 _CONCENTRATION = 3.0  # How closely the blends that are tried keep to the odds.
 
 
@@ -100,27 +100,30 @@ def candidates(panel: Panel, backtest: "_Backtest") -> list[tuple[Member, float]
         log = bool(logged < 1.05 * plain)
     if backtest.training.lengths.sum() >= _HORIZONS_TO_TUNE * max(horizon, 10):
         found.append((smoother(log, tuned=True), 1.0))
-    if echo := _echo(backtest, log):
-        found.append((echo, 0.3))
+    first, longest = min(seasons, default=1), max(seasons, default=1)
+    wanted = min(720, max(32, 2 * horizon, (4 if first < 24 else 15) * first, 2 * longest + first))
+    if echo := _echo(backtest, wanted, log):
+        found.append((echo, _ECHO_ODDS))
+        # A short window leaves the reservoir more of the work, which suits nonlinear dynamics.
+        if echo.steps > 64 or not seasons:
+            short = _echo(backtest, min(32, echo.steps // 3), log)
+            found += [(short, _ECHO_ODDS / 2)] if short else []
     return found
 
 
-def _echo(backtest: "_Backtest", log: bool) -> Echo | None:
-    """An echo state network sized to the data, if there are windows enough to fit one."""
-    task, lengths = backtest.task, backtest.training.lengths
-    first, longest = min(task.seasons, default=1), max(task.seasons, default=1)
-    wanted = min(720, max(32, 2 * task.horizon, (4 if first < 24 else 15) * first, 2 * longest + first))
-    spare = (lengths - task.horizon).clamp_min(0)
-    steps = min(wanted, max(int(spare.sum()) // 4, 4), int(spare.max()) // 2)
+def _echo(backtest: "_Backtest", wanted: int, log: bool) -> Echo | None:
+    """An echo state network on up to `wanted` values, sized to the data, if there is enough to fit one."""
+    task, season = backtest.task, min(backtest.task.seasons, default=1)
+    spare = (backtest.training.lengths - task.horizon).clamp_min(0)
+    steps = min(wanted, int(spare.sum()) // 4, int(spare.max()) // 2)
     windows = int((spare - (spare // 2).clamp(4, max(steps, 4))).clamp_min(0).sum())
-    if windows < 16:
+    if steps < 2 or windows < 16:
         return None
     # The reservoir reads a season a step if that gives it a few steps; otherwise 16 steps in all.
-    patch = first if 3 * first <= steps <= 32 * first and first > 1 else math.ceil(steps / 16)
-    units = int(np.clip(windows // 8, 16, 256)) if task.hidden_size is None else task.hidden_size
-    return Echo(
-        task.horizon, task.seasons, steps - steps % patch, log, backtest.robust, patch, units, task.seed
-    )
+    patch = season if season > 1 and 3 <= steps / season <= 32 else math.ceil(steps / 16)
+    units = int(np.clip(windows // 4, 16, 256)) if task.hidden_size is None else task.hidden_size
+    steps -= steps % patch
+    return Echo(task.horizon, task.seasons, steps, log, backtest.robust, patch, units, task.seed)
 
 
 @lru_cache(maxsize=32)

@@ -81,16 +81,24 @@ class Panel:
 
     def past(self, origins: Origins, steps: int) -> Tensor:
         """The `steps` values before each origin; NaN before the series starts."""
-        times = origins.steps[:, None] + torch.arange(-steps, 0, device="cpu")
-        places = self.starts[origins.series, None] + times.clamp_min(0)
-        return self.values.take(places).masked_fill_(times < 0, torch.nan)
+        places, inside = self._places(origins, torch.arange(-steps, 0))
+        return self.values.take(places).masked_fill_(~inside, torch.nan)
 
     def future(self, origins: Origins, steps: int) -> Tensor:
         """The `steps` values after each origin; NaN where none was observed."""
-        times = origins.steps[:, None] + torch.arange(steps, device="cpu")
-        last = self.lengths[origins.series, None] - 1
-        places = self.starts[origins.series, None] + times.minimum(last)
-        return self.values.take(places).masked_fill_((times > last) | ~self.observed.take(places), torch.nan)
+        places, inside = self._places(origins, torch.arange(steps))
+        return self.values.take(places).masked_fill_(~(inside & self.observed.take(places)), torch.nan)
+
+    def gaps(self, origins: Origins, most: int) -> Tensor:
+        """How many values, up to `most`, are missing just before each origin; (origins, 1)."""
+        places, _ = self._places(origins, -torch.arange(1, most + 1))
+        return (self.observed.take(places).cumsum(1) == 0).sum(1, keepdim=True)
+
+    def _places(self, origins: Origins, offsets: Tensor) -> tuple[Tensor, Tensor]:
+        """The places at `offsets` from the origins, held within each series, and which were inside it."""
+        times = origins.steps[:, None] + offsets
+        held = times.clamp_min(0).minimum(self.lengths[origins.series, None] - 1)
+        return self.starts[origins.series, None] + held, held == times
 
 
 def filled(series: np.ndarray, season: int) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""The accuracy, time and memory of `Forecaster`, beside statsforecast."""

@@ -1,0 +1,97 @@
+"""What is measured."""
+
+import subprocess
+import sys
+import time
+from typing import Any
+
+import numpy as np
+
+from benchmarks.forecasting import tasks
+from benchmarks.forecasting.tasks import Task
+from benchmarks.harness import Results, alone, measured
+from torch_esn.auto import Forecaster
+
+ALONE = "M3 monthly, each series alone"
+_COLD_START = """
+import numpy as np
+from torch_esn.auto import Forecaster
+months = np.arange(60)
+series = 100 + months + 10 * np.sin(months * np.pi / 6) + np.random.default_rng(0).normal(size=60)
+model = Forecaster(12).fit(series)
+model.predict(), model.predict_interval()
+"""
+
+
+def accuracy(hidden_size: Any = "auto") -> Results:
+    """Every row, given nothing but its horizon and season."""
+
+    def fitted(task: Task, series: Any) -> Forecaster:
+        return Forecaster(task.horizon, season=task.season, hidden_size=hidden_size).fit(series)
+
+    def scores(task: Task, model: Forecaster) -> Results:
+        forecast, band = model.predict(task.histories), model.predict_interval(task.histories)
+        found = task.scores(np.array(forecast), np.array(band))
+        return found | {"naive": task.scores(task.naive()), "members": model.members_}
+
+    collections = tasks.collections()
+    rows = {name: scores(task, fitted(task, task.histories)) for name, task in collections.items()}
+    for horizon in tasks.ETT_HORIZONS:
+        training, task = tasks.ett(horizon)
+        rows[f"ETTh1, {horizon} steps"] = scores(task, fitted(task, training))
+    task = collections["M3 monthly"]
+    models = (fitted(task, history) for history in task.histories)
+    answers = np.array([(model.predict(), *model.predict_interval()) for model in models]).swapaxes(0, 1)
+    rows[ALONE] = task.scores(answers[0], answers[1:]) | {"naive": rows["M3 monthly"]["naive"]}
+    return rows
+
+
+def no_reservoir() -> Results:
+    return accuracy(hidden_size=0)
+
+
+def peers() -> Results:
+    """statsforecast's usual choice for each collection."""
+    from statsforecast.models import MSTL, AutoETS
+
+    rows = {}
+    for name, task in tasks.collections().items():
+        model = MSTL([24, 168]) if task.season == 24 else AutoETS(task.season)
+        answers = [model.forecast(history, task.horizon, level=[90]) for history in task.histories]
+        forecast, *band = (
+            np.array([answer[key] for answer in answers]) for key in ("mean", "lo-90", "hi-90")
+        )
+        rows[name] = task.scores(forecast, np.array(band)) | {"model": str(model)}
+    return rows | {ALONE: rows["M3 monthly"]}
+
+
+def timing() -> Results:
+    start = time.perf_counter()
+    subprocess.run([sys.executable, "-c", _COLD_START], check=True)
+    return {
+        "cold": {"seconds": time.perf_counter() - start},
+        "ours": alone(_our_m3),
+        "peer": alone(_peer_m3),
+        "many": [alone(_generated, count, 100, 12) for count in (10_000, 100_000)],
+        "long": [alone(_generated, 1, steps, 24) for steps in (300_000, 3_000_000)],
+    }
+
+
+def _our_m3() -> Results:
+    task = tasks.monthly("M3")
+    return measured(lambda: Forecaster(task.horizon, season=task.season).fit(task.histories).predict())
+
+
+def _peer_m3() -> Results:
+    from statsforecast.models import AutoETS
+
+    task, model = tasks.monthly("M3"), AutoETS(12)
+    return measured(lambda: [model.forecast(history, task.horizon) for history in task.histories])
+
+
+def _generated(count: int, steps: int, season: int) -> Results:
+    """Fit and forecast random walks with a season."""
+    series = np.random.default_rng(0).standard_normal((count, steps)).cumsum(1)
+    series += 5 * np.sin(2 * np.pi * np.arange(steps) / season)
+    cost = measured(lambda: Forecaster(season).fit(list(series)).predict())
+    return cost | {"series": count, "steps": steps, "data_bytes": series.nbytes}

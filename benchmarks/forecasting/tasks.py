@@ -1,0 +1,70 @@
+"""The public collections, and their scores."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.harness import Results, data_file
+
+ETT_HORIZONS = (96, 720)
+
+
+class Task(NamedTuple):
+    """Series, the values that follow each, and their season."""
+
+    histories: list[np.ndarray]
+    truth: np.ndarray
+    season: int
+
+    @property
+    def horizon(self) -> int:
+        return self.truth.shape[1]
+
+    def naive(self) -> np.ndarray:
+        steps = np.arange(self.horizon) % self.season - self.season
+        return np.array([history[steps] for history in self.histories])
+
+    def scores(self, forecast: np.ndarray, band: np.ndarray | None = None) -> Results:
+        """Means over series. MASE is scaled by the seasonal naive's error within each history."""
+        errors = np.abs(forecast - self.truth)
+        if errors.ndim == 3:
+            scores = {"mse": np.square(errors).mean()}
+        else:
+            units = [np.abs(one[self.season :] - one[: -self.season]).mean() for one in self.histories]
+            sizes = np.abs(forecast) + np.abs(self.truth)
+            smape = 200 * np.mean(errors / np.where(sizes > 0, sizes, 1))
+            scores = {"smape": smape, "mase": np.mean(errors.mean(1) / units)}
+        if band is not None:
+            scores["coverage"] = np.mean((band[0] <= self.truth) & (self.truth <= band[1]))
+        return {name: float(score) for name, score in scores.items()}
+
+
+def monthly(name: str) -> Task:
+    with np.load(data_file("monthly.npz")) as file:
+        count = sum(key.startswith(f"{name}/") for key in file) // 2
+        train, test = (
+            [file[f"{name}/{n}/{part}"].astype(float) for n in range(count)] for part in ("train", "test")
+        )
+    return Task(train, np.array(test), 12)
+
+
+def m4_hourly() -> Task:
+    train, test = (
+        pd.read_csv(data_file(f"M4-Hourly-{part}.csv"), index_col=0).to_numpy(float)
+        for part in ("train", "test")
+    )
+    return Task([row[~np.isnan(row)] for row in train], test, 24)
+
+
+def ett(horizon: int) -> tuple[np.ndarray, Task]:
+    """ETTh1's training rows, and every origin of its test rows; all z-scored by the training rows."""
+    rows = pd.read_csv(data_file("ETTh1.csv"), index_col=0).to_numpy(float)[:14400]
+    rows = (rows - rows[:8640].mean(0)) / rows[:8640].std(0)
+    origins = range(11520, len(rows) - horizon + 1)
+    truth = np.array([rows[origin : origin + horizon] for origin in origins])
+    return rows[:8640], Task([rows[:origin] for origin in origins], truth, 24)
+
+
+def collections() -> dict[str, Task]:
+    return {"M3 monthly": monthly("M3"), "Tourism monthly": monthly("Tourism"), "M4 hourly": m4_hourly()}
