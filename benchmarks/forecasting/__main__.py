@@ -1,19 +1,27 @@
 """The accuracy, time and memory of Forecaster, on one core, beside statsforecast.
 
-    python -m benchmarks.forecasting [--parts accuracy no-reservoir peers timing]
+    python -m benchmarks.forecasting [--parts m3 timing ...]
 
-TORCH_ESN_DATA names the folder of data. Each part takes a few minutes and is stored apart; only `timing`
-needs a quiet machine. With nothing after --parts, the stored results are shown.
+TORCH_ESN_DATA names the folder of data. Each part takes up to a few minutes and is stored apart; only
+`timing` and `scale` need a quiet machine. With nothing after --parts, the stored results are shown.
 """
+
+from functools import partial
 
 from benchmarks import harness
 from benchmarks.forecasting import parts, report
 
 PARTS = {
-    "accuracy": parts.accuracy,
-    "no-reservoir": parts.no_reservoir,
+    "m3": partial(parts.collection, "M3 monthly"),
+    "m3-alone": parts.each_alone,
+    "tourism": partial(parts.collection, "Tourism monthly"),
+    "m4": partial(parts.collection, "M4 hourly"),
+    "ett-96": partial(parts.long_series, "ETTh1", 96),
+    "ett-720": partial(parts.long_series, "ETTh1", 720),
+    "sunspots": partial(parts.long_series, "Yearly sunspots", 12),
     "peers": parts.peers,
     "timing": parts.timing,
+    "scale": parts.scale,
 }
 
 if __name__ == "__main__":

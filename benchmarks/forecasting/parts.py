@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -23,31 +24,39 @@ model.predict(), model.predict_interval()
 """
 
 
-def accuracy(hidden_size: Any = "auto") -> Results:
-    """Every row, given nothing but its horizon and season."""
-
-    def fitted(task: Task, series: Any) -> Forecaster:
-        return Forecaster(task.horizon, season=task.season, hidden_size=hidden_size).fit(series)
-
-    def scores(task: Task, model: Forecaster) -> Results:
-        forecast, band = model.predict(task.histories), model.predict_interval(task.histories)
-        found = task.scores(np.array(forecast), np.array(band))
-        return found | {"naive": task.scores(task.naive()), "members": model.members_}
-
-    collections = tasks.collections()
-    rows = {name: scores(task, fitted(task, task.histories)) for name, task in collections.items()}
-    for horizon in tasks.ETT_HORIZONS:
-        training, task = tasks.ett(horizon)
-        rows[f"ETTh1, {horizon} steps"] = scores(task, fitted(task, training))
-    task = collections["M3 monthly"]
-    models = (fitted(task, history) for history in task.histories)
-    answers = np.array([(model.predict(), *model.predict_interval()) for model in models]).swapaxes(0, 1)
-    rows[ALONE] = task.scores(answers[0], answers[1:]) | {"naive": rows["M3 monthly"]["naive"]}
-    return rows
+def collection(name: str) -> Results:
+    task = tasks.COLLECTIONS[name]()
+    return {name: _row(task, lambda size: _answers(task, size, task.histories, task.histories))}
 
 
-def no_reservoir() -> Results:
-    return accuracy(hidden_size=0)
+def each_alone() -> Results:
+    task = tasks.monthly("M3")
+
+    def answers(size: Any) -> np.ndarray:
+        return np.concatenate([_answers(task, size, history, [history]) for history in task.histories], 1)
+
+    return {ALONE: _row(task, answers)}
+
+
+def long_series(name: str, horizon: int) -> Results:
+    training, task = tasks.LONG_SERIES[name](horizon)
+    return {
+        f"{name}, {horizon} steps": _row(task, lambda size: _answers(task, size, training, task.histories))
+    }
+
+
+def _answers(task: Task, hidden_size: Any, training: Any, histories: list[np.ndarray]) -> np.ndarray:
+    """The forecasts, lower bounds and upper bounds, given nothing but the horizon and the season."""
+    model = Forecaster(task.horizon, season=task.season, hidden_size=hidden_size).fit(training)
+    return np.array([model.predict(histories), *model.predict_interval(histories)])
+
+
+def _row(task: Task, answers: Callable[[Any], np.ndarray]) -> Results:
+    row = {"naive": task.scores(task.naive())}
+    for name, hidden_size in (("ours", "auto"), ("no_reservoir", 0)):
+        found = answers(hidden_size)
+        row[name] = task.scores(found[0], found[1:])
+    return row
 
 
 def peers() -> Results:
@@ -55,7 +64,8 @@ def peers() -> Results:
     from statsforecast.models import MSTL, AutoETS
 
     rows = {}
-    for name, task in tasks.collections().items():
+    for name, load in tasks.COLLECTIONS.items():
+        task = load()
         model = MSTL([24, 168]) if task.season == 24 else AutoETS(task.season)
         answers = [model.forecast(history, task.horizon, level=[90]) for history in task.histories]
         forecast, *band = (
@@ -72,6 +82,11 @@ def timing() -> Results:
         "cold": {"seconds": time.perf_counter() - start},
         "ours": alone(_our_m3),
         "peer": alone(_peer_m3),
+    }
+
+
+def scale() -> Results:
+    return {
         "many": [alone(_generated, count, 100, 12) for count in (10_000, 100_000)],
         "long": [alone(_generated, 1, steps, 24) for steps in (300_000, 3_000_000)],
     }

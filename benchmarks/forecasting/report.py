@@ -11,60 +11,52 @@ _PUBLISHED = {
 
 
 def sections(results: dict[str, Results]) -> dict[str, str]:
-    found = {}
-    if "accuracy" in results:
-        found["accuracy"] = _accuracy(
-            results["accuracy"], results.get("no-reservoir", {}), results.get("peers", {})
-        )
-    if "timing" in results:
-        found["timing"] = _timing(results["timing"])
-    return found
+    peers, timing, scale = (results.pop(part, {}) for part in ("peers", "timing", "scale"))
+    rows = {name: row for part in results.values() for name, row in part.items()}
+    return {
+        "accuracy": _accuracy(rows, peers),
+        "coverage": _coverage(rows, peers),
+        "timing": _costs(timing, scale),
+    }
 
 
-def _errors(scores: Results | None) -> str:
-    if scores is None:
-        return ""
+def _errors(scores: Results) -> str:
     return f"{scores['mse']:.3f}" if "mse" in scores else f"{scores['smape']:.2f} / {scores['mase']:.3f}"
 
 
-def _accuracy(ours: Results, plain: Results, peers: Results) -> str:
-    header = ["Data", "`Forecaster`", "No reservoir", "statsforecast", "Seasonal naive", "Published"]
+def _accuracy(rows: Results, peers: Results) -> str:
+    header = ["Data", "`Forecaster`", "No reservoir", "Seasonal naive", "statsforecast", "Published"]
+    lines = []
+    for name, row in rows.items():
+        theirs = f"{_errors(peers[name])}, {peers[name]['model']}" if name in peers else ""
+        errors = [_errors(row[key]) for key in ("ours", "no_reservoir", "naive")]
+        lines.append([name, *errors, theirs, _PUBLISHED.get(name, "")])
+    return record.table(header, lines)
+
+
+def _coverage(rows: Results, peers: Results) -> str:
+    def share(scores: Results | None) -> str:
+        return f"{100 * scores['coverage']:.1f} %" if scores else ""
+
+    lines = [[name, share(row["ours"]), share(peers.get(name))] for name, row in rows.items()]
+    return record.table(["Data", "`Forecaster`", "statsforecast"], lines)
+
+
+def _costs(timing: Results, scale: Results) -> str:
     rows = []
-    for name in sorted(ours, key=lambda name: (name.startswith("ETT"), "hourly" in name, name[:3])):
-        own, peer = ours[name], peers.get(name)
-        theirs = f"{_errors(peer)}, {peer['model']}" if peer else ""
-        errors = [
-            _errors(own),
-            _errors(plain.get(name)),
-            theirs,
-            _errors(own["naive"]),
-            _PUBLISHED.get(name, ""),
+    if timing:
+        ours, peer = timing["ours"], timing["peer"]["seconds"]
+        remark = f"AutoETS takes {peer:.0f} s, or {peer / ours['seconds']:.0f} times as long"
+        rows += [
+            ["One series of 60 steps", f"{timing['cold']['seconds']:.1f} s", "", "From starting Python"],
+            ["M3 monthly", *_cost(ours), remark],
         ]
-        coverage = f"{100 * own['coverage']:.1f} %" + (f" ({100 * peer['coverage']:.1f} %)" if peer else "")
-        rows.append([name, *errors, coverage])
-    return record.table([*header, "90 % intervals cover (statsforecast's)"], rows)
-
-
-def _timing(timing: Results) -> str:
-    ours, peer = timing["ours"]["seconds"], timing["peer"]["seconds"]
-    rows = [
-        ["One series of 60 steps, from starting Python", f"{timing['cold']['seconds']:.1f} s", "", ""],
-        [
-            "M3 monthly",
-            f"{ours:.1f} s",
-            _megabytes(timing["ours"]),
-            f"AutoETS takes {peer / ours:.1f} times as long",
-        ],
-    ]
-    for small, large in (timing["many"], timing["long"]):
-        times, memories = (large[key] / small[key] for key in ("seconds", "added_bytes"))
-        growth = f"; {times:.1f} times the time and {memories:.1f} times the memory of the row above"
-        for run, remark in ((small, ""), (large, growth)):
+    for runs in scale.values():
+        for run in runs:
             work = f"{run['series']:,} series of {run['steps']:,} steps".replace(",", " ")
-            remark = f"The data is {run['data_bytes'] / 1e6:.0f} MB{remark}"
-            rows.append([work, f"{run['seconds']:.1f} s", _megabytes(run), remark])
-    return record.table(["Fit and forecast", "Time", "Peak memory added", ""], rows)
+            rows.append([work, *_cost(run), f"The data itself takes {run['data_bytes'] / 1e6:.0f} MB"])
+    return record.table(["Fit and forecast", "Time", "Peak memory added", "Remark"], rows)
 
 
-def _megabytes(run: Results) -> str:
-    return f"{run['added_bytes'] / 1e6:.0f} MB"
+def _cost(run: Results) -> list[str]:
+    return [f"{run['seconds']:.1f} s", f"{run['added_bytes'] / 1e6:.0f} MB"]

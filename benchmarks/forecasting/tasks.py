@@ -7,8 +7,6 @@ import pandas as pd
 
 from benchmarks.harness import Results, data_file
 
-ETT_HORIZONS = (96, 720)
-
 
 class Task(NamedTuple):
     """Series, the values that follow each, and their season."""
@@ -58,13 +56,30 @@ def m4_hourly() -> Task:
 
 
 def ett(horizon: int) -> tuple[np.ndarray, Task]:
-    """ETTh1's training rows, and every origin of its test rows; all z-scored by the training rows."""
     rows = pd.read_csv(data_file("ETTh1.csv"), index_col=0).to_numpy(float)[:14400]
-    rows = (rows - rows[:8640].mean(0)) / rows[:8640].std(0)
-    origins = range(11520, len(rows) - horizon + 1)
+    return _rolling(rows, 8640, 11520, horizon, 24)
+
+
+def sunspots(horizon: int) -> tuple[np.ndarray, Task]:
+    """The yearly numbers, fitted from 1700 to 1920."""
+    from statsmodels.datasets.sunspots import load_pandas
+
+    return _rolling(load_pandas().data[["SUNACTIVITY"]].to_numpy(), 221, 221, horizon, 1)
+
+
+def _rolling(
+    rows: np.ndarray, trained: int, first: int, horizon: int, season: int
+) -> tuple[np.ndarray, Task]:
+    """The first `trained` rows, and every origin from `first` on; all z-scored by those rows."""
+    rows = (rows - rows[:trained].mean(0)) / rows[:trained].std(0)
+    origins = range(first, len(rows) - horizon + 1)
     truth = np.array([rows[origin : origin + horizon] for origin in origins])
-    return rows[:8640], Task([rows[:origin] for origin in origins], truth, 24)
+    return rows[:trained], Task([rows[:origin] for origin in origins], truth, season)
 
 
-def collections() -> dict[str, Task]:
-    return {"M3 monthly": monthly("M3"), "Tourism monthly": monthly("Tourism"), "M4 hourly": m4_hourly()}
+LONG_SERIES = {"ETTh1": ett, "Yearly sunspots": sunspots}
+COLLECTIONS = {
+    "M3 monthly": lambda: monthly("M3"),
+    "Tourism monthly": lambda: monthly("Tourism"),
+    "M4 hourly": m4_hourly,
+}

@@ -69,10 +69,14 @@ class Intervals(Component):
         if not usable.any():
             return
         shapes = torch.stack(self._shapes(windows.ahead.gather(1, steps)), 2)
-        rows = (windows.features[:, None, :, None] * shapes[:, :, None]).flatten(2)[usable]
-        alpha = _PRIOR_TRIALS * len(rows) / trials
-        ridge = Ridge(self.weight.numel(), 1, alpha=alpha, bias=False, dtype=torch.float64)
-        self.weight += ridge.fit(rows, excess[usable][:, None]).weight.view_as(self.weight).to(self.weight)
+        # Made smaller, the summaries of a window need more evidence than the constant, which comes first.
+        sizes = torch.tensor([1.0] + [0.2] * (len(self.weight) - 1))[:, None]
+        rows = (windows.features[:, None, :, None] * sizes * shapes[:, :, None]).flatten(2)[usable]
+        # Errors at early steps overlap less from one origin to the next, so more of them are independent.
+        worth = (trials * self.horizon / (steps[usable] + 1)).clamp_max(max(trials, origins.size)) / len(rows)
+        ridge = Ridge(self.weight.numel(), 1, alpha=_PRIOR_TRIALS, bias=False, dtype=torch.float64)
+        ridge.accumulate(rows, excess[usable][:, None], worth)
+        self.weight += (sizes * ridge.solve().weight.view_as(self.weight)).to(self.weight)
 
         ratios = errors / self._sizes(windows)
         measured = np.quantile(ratios[ratios.isfinite()].numpy(), -np.expm1(-_RARITIES))
@@ -80,7 +84,7 @@ class Intervals(Component):
         seen = trials * math.sqrt(self.horizon) * np.exp(-_RARITIES)
         trust = seen / (seen + 3) if self.quantiles.any() else 1
         quantiles = trust * measured + (1 - trust) * self.quantiles.cpu().numpy()
-        quantiles *= 1 + 0.2 / math.sqrt(1 + trials)  # The blend was chosen on these same errors.
+        quantiles *= 1 + 0.1 / math.sqrt(1 + trials)  # The blend was chosen on these same errors.
         self.quantiles.copy_(torch.from_numpy(np.maximum.accumulate(quantiles)))
 
     def _described(self, panel: Panel, origins: Origins) -> Iterator[_Windows]:

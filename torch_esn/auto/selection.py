@@ -20,6 +20,8 @@ from torch_esn.auto.windows import Origins, Panel, Scaled, has_logarithm
 _PRIOR_WINDOWS, _PRIOR_PENALTY = 20_000, 1e-2
 _HORIZONS_TO_TUNE = 30  # The data that it takes to improve on the prior.
 _LINE_ODDS, _ECHO_ODDS = 0.1, 0.3
+_TUNED_ODDS = 3.0  # The backtest underrates this member, which has yet to learn from the latest values.
+_ECHO_VALUES = 300  # The data at which a reservoir has half of its odds.
 # A blend's chance falls as its loss to this power for each trial, up to a limit: trials share their times.
 _POWER, _MOST_POWER = 2.5, 150.0
 _CONCENTRATION = 3.0  # How closely the blends that are tried keep to the odds.
@@ -99,15 +101,18 @@ def candidates(panel: Panel, backtest: "_Backtest") -> list[tuple[Member, float]
         plain, logged = (backtest.loss(backtest.errors(member)) for member in smoothers)
         log = bool(logged < 1.05 * plain)
     if backtest.training.lengths.sum() >= _HORIZONS_TO_TUNE * max(horizon, 10):
-        found.append((smoother(log, tuned=True), 1.0))
+        found.append((smoother(log, tuned=True), _TUNED_ODDS))
     first, longest = min(seasons, default=1), max(seasons, default=1)
     wanted = min(720, max(32, 2 * horizon, (4 if first < 24 else 15) * first, 2 * longest + first))
+    # Fitted on few windows, a reservoir learns one series by heart, so the backtest must then speak for it.
+    values = int(backtest.training.lengths.sum())
+    odds = _ECHO_ODDS * values / (values + _ECHO_VALUES)
     if echo := _echo(backtest, wanted, log):
-        found.append((echo, _ECHO_ODDS))
+        found.append((echo, odds))
         # A short window leaves the reservoir more of the work, which suits nonlinear dynamics.
         if echo.steps > 64 or not seasons:
             short = _echo(backtest, min(32, echo.steps // 3), log)
-            found += [(short, _ECHO_ODDS / 2)] if short else []
+            found += [(short, odds / 2)] if short else []
     return found
 
 
