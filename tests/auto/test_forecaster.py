@@ -249,3 +249,12 @@ def test_runs_on_another_device():
         away = model(device=REMOTE).fit(collection)
         assert {parameter.device for parameter in away.parameters()} == {REMOTE}
         np.testing.assert_allclose(away.predict_interval(), at_home.predict_interval(), rtol=1e-3)
+
+
+def test_a_week_that_changes_the_day_is_followed():
+    steps = np.arange(42 * 4)
+    weekend = steps // 4 % 7 > 4
+    load = 50 + np.resize(PATTERN, len(steps)) * np.where(weekend, 0.5, 2) - 10 * weekend
+    measured = load + np.random.default_rng(0).standard_normal(len(steps))
+    forecast = model(season=(4, 28)).fit(measured[:-28]).predict()  # From the end of a weekend.
+    assert np.abs(forecast - load[-28:][:HORIZON]).mean() < 1

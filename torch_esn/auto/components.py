@@ -41,14 +41,17 @@ class Components:
 
     def __init__(self, window: Scaled, horizon: int, seasons: Sequence[int]) -> None:
         adjusted, seen = window.values, window.seen
-        found = []
-        for period in seasons:
-            found.append(_season(adjusted, seen, period))
-            adjusted = (adjusted - _tiled(found[-1].pattern, seen.shape[1])) * seen
+        found: dict[int, _Season] = {}
+        # The day is measured again without the week, or a weekend would pass for a change in its pattern.
+        for period in (*seasons, *seasons[:-1]):
+            if period in found:
+                adjusted = (adjusted + _tiled(found[period].pattern, seen.shape[1])) * seen
+            found[period] = _season(adjusted, seen, period)
+            adjusted = (adjusted - _tiled(found[period].pattern, seen.shape[1])) * seen
         self._level, trends, gates, self.noise = _trend(adjusted, seen, horizon)
-        self._patterns = [season.pattern for season in found]
+        self._patterns = [season.pattern for season in found.values()]
         self._cycles = []
-        for period, season in zip(seasons, found, strict=True):
+        for period, season in found.items():
             last, last_seen = adjusted[:, -period:], seen[:, -period:]
             self._cycles += [*season.alternatives, (last - masked_mean(last, last_seen)) * last_seen]
             # A change to a pattern also changes the level that was measured under it.

@@ -95,16 +95,16 @@ class Line(Member):
         return f"a straight line{' with a fixed season' * bool(self.seasons)}"
 
     def forward(self, past: Tensor) -> Tensor:
-        last = past[:, -1:]
-        values = (despiked(past, self.seasons) - last)[:, self.steps % self.season :]
-        values = values.unflatten(1, (-1, self.season))
+        last, period = past[:, -1:], max(self.seasons, default=1)
+        values = (despiked(past, self.seasons) - last)[:, self.steps % period :]
+        values = values.unflatten(1, (-1, period))
         times = torch.arange(-values.shape[1], 0)[:, None] + 0 * values  # In seasons; NaN where values are.
         mean, middle = values.nanmean(1), times.nanmean(1)
         times = times - middle[:, None]
         slope = ((times * values).nansum((1, 2)) / times.square().nansum((1, 2))).nan_to_num()[:, None]
         ahead = torch.arange(self.horizon)
-        phases = ahead % self.season
-        return last + (mean[:, phases] + slope * (ahead // self.season - middle[:, phases])).nan_to_num()
+        phases = ahead % period
+        return last + (mean[:, phases] + slope * (ahead // period - middle[:, phases])).nan_to_num()
 
 
 class _Rows(NamedTuple):
