@@ -25,6 +25,7 @@ plugins:
               warn_missing_types: false
 nav:
   - index.md
+  - forecasting.md
   - command-line.md
   - simulation.md
   - guide.md

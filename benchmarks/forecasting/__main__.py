@@ -19,6 +19,7 @@ PARTS = {
     "ett-96": partial(parts.long_series, "ETTh1", 96),
     "ett-720": partial(parts.long_series, "ETTh1", 720),
     "sunspots": partial(parts.long_series, "Yearly sunspots", 12),
+    "mackey-glass": partial(parts.long_series, "Mackey-Glass", 48),
     "peers": parts.peers,
     "timing": parts.timing,
     "scale": parts.scale,

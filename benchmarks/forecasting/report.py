@@ -21,7 +21,7 @@ def sections(results: dict[str, Results]) -> dict[str, str]:
 
 
 def _errors(scores: Results) -> str:
-    return f"{scores['mse']:.3f}" if "mse" in scores else f"{scores['smape']:.2f} / {scores['mase']:.3f}"
+    return f"{scores['mse']:#.3g}" if "mse" in scores else f"{scores['smape']:.2f} / {scores['mase']:.3f}"
 
 
 def _accuracy(rows: Results, peers: Results) -> str:

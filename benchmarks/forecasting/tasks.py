@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.harness import Results, data_file
+from torch_esn import datasets
 
 
 class Task(NamedTuple):
@@ -67,6 +68,13 @@ def sunspots(horizon: int) -> tuple[np.ndarray, Task]:
     return _rolling(load_pandas().data[["SUNACTIVITY"]].to_numpy(), 221, 221, horizon, 1)
 
 
+def mackey_glass(horizon: int) -> tuple[np.ndarray, Task]:
+    """A chaotic series, under noise of a hundredth of its spread."""
+    rows = datasets.mackey_glass(4000, seed=0).double().numpy()
+    rows += 0.01 * rows.std() * np.random.default_rng(0).standard_normal(rows.shape)
+    return _rolling(rows, 3000, 3000, horizon, 1)
+
+
 def _rolling(
     rows: np.ndarray, trained: int, first: int, horizon: int, season: int
 ) -> tuple[np.ndarray, Task]:
@@ -77,7 +85,7 @@ def _rolling(
     return rows[:trained], Task([rows[:origin] for origin in origins], truth, season)
 
 
-LONG_SERIES = {"ETTh1": ett, "Yearly sunspots": sunspots}
+LONG_SERIES = {"ETTh1": ett, "Yearly sunspots": sunspots, "Mackey-Glass": mackey_glass}
 COLLECTIONS = {
     "M3 monthly": lambda: monthly("M3"),
     "Tourism monthly": lambda: monthly("Tourism"),
