@@ -22,9 +22,9 @@ class Members(NamedTuple):
 
         x[t] = tanh(W x[t - dilation] + input_weight v[t] + bias)
 
-    v is the member's channels, reversed in time if it runs backward, and then differenced at its first lag
-    and at its second. A lag of 0 leaves the signal as it is. Before the start, a signal is at its first
-    value and x is zero.
+    v is the member's channels: reversed in time if it runs backward, averaged over its window of the latest
+    steps (or as many as there are), and then differenced at its first lag and at its second. A lag of 0
+    leaves the signal as it is. Before the start, a signal is at its first value and x is zero.
     """
 
     sources: Tensor  # (M, 16, 2) int32: the columns of W's two entries in each row
@@ -32,7 +32,7 @@ class Members(NamedTuple):
     input_weight: Tensor  # (M, 16, k)
     bias: Tensor  # (M, 16)
     channels: Tensor  # (M, k) int32
-    timing: Tensor  # (M, 4) int32: dilation, first lag, second lag, and 1 for backward
+    timing: Tensor  # (M, 5) int32: dilation, first lag, second lag, 1 for backward, and window
     max_dilation: int
 
     def are_intact(self, input_size: int) -> Tensor:
@@ -40,7 +40,7 @@ class Members(NamedTuple):
         ranges = [
             (self.sources, 0, MEMBER_UNITS - 1),
             (self.channels, 0, input_size - 1),
-            (self.timing[:, 0], 1, self.max_dilation),
+            (self.timing[:, ::4], 1, self.max_dilation),
             (self.timing[:, 1:3], 0, self.max_dilation),
             (self.timing[:, 3], 0, 1),
         ]
@@ -50,7 +50,7 @@ class Members(NamedTuple):
         if not self.are_intact(input_size):
             raise ValueError(
                 f"a bank's sources must lie in [0, {MEMBER_UNITS}), its channels in [0, {input_size}) and "
-                f"its dilations and lags within {self.max_dilation}, got indices that do not"
+                f"its dilations, lags and windows within {self.max_dilation}, got indices that do not"
             )
 
 
@@ -109,22 +109,34 @@ def bank_states(members: Members, input: Tensor, lengths: Tensor, recurrence: Re
     steps = torch.arange(input.shape[1], device=input.device)
     mirrored = torch.where(steps < lengths[:, None], lengths[:, None] - 1 - steps, steps)
     backward = states.gather(1, mirrored[..., None, None].expand_as(states))
-    return torch.where(members.timing[:, 3:] > 0, backward, states).flatten(2)
+    return torch.where(members.timing[:, 3:4] > 0, backward, states).flatten(2)
 
 
 def signals(members: Members, input: Tensor, lengths: Tensor, sequences: Tensor, steps: Tensor) -> Tensor:
     """Each member's v, (..., M, k), at indices `sequences` and `steps` that broadcast to (...)."""
-    _, first, second, backward = members.timing.unbind(1)
-    sequences, flat = sequences[..., None], input.reshape(-1)
+    _, first, second, backward, window = members.timing.unbind(1)
+    sequences, totals = sequences[..., None], running_totals(input, lengths)
+
+    def total(steps: Tensor) -> Tensor:
+        """Of so many first steps in the member's direction, but for a constant."""
+        place = torch.where(backward > 0, lengths[sequences] - steps, steps).clamp(min=0)
+        return totals[sequences[..., None], place[..., None], members.channels] * (1 - 2 * backward[:, None])
 
     def read(step: Tensor) -> Tensor:
-        step = torch.where(backward > 0, lengths[sequences] - 1 - step, step).clamp(min=0)
-        return flat[((sequences * input.shape[1] + step) * input.shape[2])[..., None] + members.channels]
+        count = torch.minimum(window, step + 1)
+        return (total(step + 1) - total(step + 1 - count)).to(input.dtype) / count[..., None]
 
     def differenced(signal: Callable[[Tensor], Tensor], lag: Tensor) -> Callable[[Tensor], Tensor]:
         return lambda step: signal(step) - signal((step - lag).clamp(min=0)).where(lag[:, None] > 0, 0)
 
     return differenced(differenced(read, first), second)(steps[..., None])
+
+
+def running_totals(input: Tensor, lengths: Tensor) -> Tensor:
+    """(B, T + 1, K) in float64: the sums of the first 0, 1, ... steps. Two of them give a window's sum."""
+    wide = input.where(_present(lengths, input.shape[1])[..., None], 0)
+    wide = torch.nn.functional.pad(wide, (0, 0, 1, 0))
+    return wide.cumsum(1, dtype=input.dtype if input.is_mps else torch.float64)
 
 
 def _own_order_states(members: Members, input: Tensor, lengths: Tensor, recurrence: Recurrence) -> Tensor:

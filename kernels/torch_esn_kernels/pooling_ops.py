@@ -61,7 +61,7 @@ def pooled_bank(
         "input_weight": (members.input_weight, (count, MEMBER_UNITS, reads), input.dtype),
         "bias": (members.bias, (count, MEMBER_UNITS), input.dtype),
         "channels": (members.channels, (count, reads), torch.int32),
-        "timing": (members.timing, (count, 4), torch.int32),
+        "timing": (members.timing, (count, 5), torch.int32),
         "lengths": (lengths, (batch,), torch.int64),
         "thresholds": (thresholds, (count * MEMBER_UNITS,), input.dtype),
         "probes": (probes, (batch, count), torch.int64),

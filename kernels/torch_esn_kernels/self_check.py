@@ -100,13 +100,14 @@ def bank_example(count: int, batch: int, steps: int, channels: int = 3, reads: i
     operands = example([2] * (16 * count), batch, steps, max(channels, reads))
     index = torch.arange(count, device="cpu")
     network, dilations = operands.network, 1 + index**3 % 41
+    lags = index % 2, index // 2 % 2 * dilations
     members = pooling.Members(
         sources=network.columns.view(count, 16, 2) % 16,
         weight=network.values.view(count, 16, 2),
         input_weight=network.input_weight[:, :reads].reshape(count, 16, reads),
         bias=network.bias.view(count, 16),
         channels=((index[:, None] + torch.arange(reads, device="cpu")) % channels).int(),
-        timing=torch.stack([dilations, index % 2, index // 2 % 2 * dilations, index % 3 % 2], 1).int(),
+        timing=torch.stack([dilations, *lags, index % 3 % 2, 1 + index**2 % 41], 1).int(),
         max_dilation=41,
     )
     probes = (operands.state[:, :count].abs() * (steps + 2)).long() - 1

@@ -26,8 +26,9 @@ from torch_esn_kernels.self_check import bank_example, moved
 def plain_member(members, index, sequence):
     """One member's states, in its own direction."""
     sources, weight, input_weight, bias, channels, timing = (part[index].numpy() for part in members[:-1])
-    dilation, *lags, backward = timing
-    signal = sequence[:: -1 if backward else 1, channels]
+    dilation, *lags, backward, window = timing
+    raw = sequence[:: -1 if backward else 1, channels]
+    signal = np.array([raw[: step + 1][-window:].mean(0) for step in range(len(raw))])
     for lag in filter(None, lags):
         signal = signal - signal[np.maximum(np.arange(len(signal)) - lag, 0)]
     states = np.zeros((len(signal), 16))
@@ -132,6 +133,14 @@ def test_a_bank_in_float32(instruction_set):
     assert_close(cpu.pooled_bank(*moved(operands, "cpu", torch.float32)), pooling.pooled_bank(*operands))
 
 
+def test_a_moving_average_forgets_a_spike():
+    members, input, _, thresholds, probes = moved(bank_example(4, 1, 3000), "cpu", torch.float32)
+    lengths, probes = torch.tensor([3000]), torch.full_like(probes, 2500)
+    clean = cpu.pooled_bank(members, input, lengths, thresholds, probes)[1]
+    input[0, 1500] = 1e6
+    assert_close(cpu.pooled_bank(members, input, lengths, thresholds, probes)[1], clean.double())
+
+
 def test_neither_threads_nor_neighbours_change_a_bit():
     members, input, lengths, thresholds, _ = moved(bank_example(24, 37, 150), "cpu", torch.float32)
     alone = torch.cat([cpu.pooled_bank(members, input[[i]], lengths[[i]], thresholds)[0] for i in range(37)])
@@ -151,7 +160,7 @@ def test_nan_shows_in_its_own_sequence(backend):
 BANK_DAMAGE = [
     *(("sources", (1, 15, 1), value) for value in (-1, 16, 2**31 - 1)),
     *(("channels", (1, 1), value) for value in (-1, 3)),
-    *(("timing", (1, 0), value) for value in (0, 42, -(2**31))),
+    *(("timing", (1, column), value) for column in (0, 4) for value in (0, 42, -(2**31))),
     *(("timing", (1, column), value) for column in (1, 2, 3) for value in (-1, 2**31 - 1)),
 ]
 

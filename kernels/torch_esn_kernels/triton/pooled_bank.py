@@ -7,7 +7,7 @@ import triton.language as tl
 from torch import Tensor
 
 from torch_esn_kernels.operands import activation_number
-from torch_esn_kernels.pooling import MEMBER_UNITS, STATISTICS, Members
+from torch_esn_kernels.pooling import MEMBER_UNITS, STATISTICS, Members, running_totals
 from torch_esn_kernels.triton import launch
 from torch_esn_kernels.triton.tiles import (
     activate,
@@ -21,14 +21,24 @@ _LANES, _WARPS, _PROGRAMS_EACH = 8, 4, 8
 
 
 @triton.jit
-def _difference(origin, stride, step, lag, running):
-    earlier = tl.load(origin + tl.maximum(step - lag, 0) * stride, running & (lag > 0), other=0.0)
-    return tl.load(origin + step * stride, running, other=0.0) - earlier
+def _average(origin, stride, window, step, running, like):
+    """Over the window that ends at `step`, from the running totals."""
+    end = tl.maximum(step, 0) + 1
+    count = tl.minimum(window, end)
+    last = tl.load(origin + end * stride, running, other=0.0)
+    total = last - tl.load(origin + (end - count) * stride, running, other=0.0)
+    return total.to(like.dtype) / tl.where(stride < 0, -count, count).to(like.dtype)
+
+
+@triton.jit
+def _difference(origin, stride, window, step, lag, running, like):
+    earlier = _average(origin, stride, window, step - lag, running & (lag > 0), like)
+    return _average(origin, stride, window, step, running, like) - earlier
 
 
 @kernel
 def _pooled_bank(
-    sources, weight, input_weight, bias, channels, timing, members, reads, input, input_size, lengths,
+    sources, weight, input_weight, bias, channels, timing, members, reads, totals, input_size, lengths,
     thresholds, probes, has_probes, rings, ring_slots, statistics, samples, batch, steps,
     UNITS: tl.constexpr, LANES: tl.constexpr,
 ):  # fmt: skip
@@ -40,9 +50,10 @@ def _pooled_bank(
         sequences, units = tl.cast(task // members, tl.int64) * LANES + lanes, member * UNITS + place
         length, real = load_lengths(lengths, 1, sequences, batch, steps), sequences < batch
         probe = tl.load(probes + sequences * members + member, sequences < batch * has_probes, other=-1)
-        dilation, line = tl.load(timing + 4 * member), timing + 4 * member + tl.zeros_like(length)
+        dilation, line = tl.load(timing + 5 * member), timing + 5 * member + tl.zeros_like(length)
         first_lag, second_lag, backward = tl.load(line + 1), tl.load(line + 2), tl.load(line + 3) > 0
-        origin = input + (sequences * steps + tl.where(backward, length - 1, 0)) * input_size
+        window = tl.load(line + 4)
+        origin = totals + (sequences * (steps + 1) + tl.where(backward, length, 0)) * input_size
         stride = tl.where(backward, -input_size, input_size).to(tl.int64)
         left, right = tl.load(sources + 2 * units) * LANES, tl.load(sources + 2 * units + 1) * LANES
         left_weight, right_weight = tl.load(weight + 2 * units), tl.load(weight + 2 * units + 1)
@@ -53,9 +64,9 @@ def _pooled_bank(
             running, argument = step < length, offset
             for read in range(reads):
                 channel, before = origin + tl.load(channels + member * reads + read), step - second_lag
-                signal = _difference(channel, stride, step, first_lag, running) - _difference(
-                    channel, stride, tl.maximum(before, 0), first_lag, running & (second_lag > 0)
-                )
+                twice = running & (second_lag > 0)
+                signal = _difference(channel, stride, window, step, first_lag, running, offset)
+                signal -= _difference(channel, stride, window, before, first_lag, twice, offset)
                 argument += tl.load(input_weight + units * reads + read) * signal
             earlier = ring + (step + 1) % (dilation + 1) * (UNITS * LANES)
             started = step < tl.where(step >= dilation, length, 0)
@@ -89,9 +100,9 @@ def pooled_bank(
     if max(steps, tasks) >= 2**30 or (reads and not input_size):
         raise ValueError(f"input must have channels, and under 2³⁰ steps and tasks, got {tuple(input.shape)}")
     check_on_host(members, input, lengths)
-    reach = max(1, min(members.max_dilation, steps))  # a longer dilation or lag does just the same
+    reach = max(1, min(members.max_dilation, steps))  # a longer dilation, lag or window does just the same
     timing = members.timing.clamp(0, reach)
-    timing[:, 0].clamp_(min=1)
+    timing[:, ::4].clamp_(min=1)
     programs = min(tasks, _PROGRAMS_EACH * launch.multiprocessors(input.device))
     statistics = input.new_empty(batch, len(STATISTICS), len(thresholds))
     samples = input.new_zeros(0 if probes is None else batch, len(thresholds))
@@ -108,7 +119,7 @@ def pooled_bank(
         timing=timing.contiguous(),
         members=count,
         reads=reads,
-        input=input.contiguous(),
+        totals=running_totals(input, lengths).contiguous(),
         input_size=input_size,
         lengths=lengths.contiguous(),
         thresholds=thresholds.contiguous(),

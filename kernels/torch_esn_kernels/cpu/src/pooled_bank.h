@@ -28,6 +28,7 @@ public:
           count_(count),
           steps_(length(0)),
           input_(call.input_size * steps_ * kWidth),
+          averages_(call.reads * steps_ * kWidth),
           signals_(at_least<Index>(call.reads, 1) * kStretch * kWidth),
           ring_(slots(call.max_dilation) * kSlot),
           rest_(kSlot) {}
@@ -46,6 +47,7 @@ public:
         Tally tallies[kMemberUnits] = {};
         for (Tally& tally : tallies) tally.maximum = splat(kLowest);
         const Index dilation = call_.timing.at<int32_t>(member)[0], size = slots(dilation);
+        if (window(member) > 1) average(member);
         for (Index first = 0; first < steps_; first += kStretch) {
             if (first % (64 * kStretch) == 0 && team.stopped(worker)) return;
             const int count = static_cast<int>(at_most<Index>(steps_ - first, kStretch));
@@ -69,11 +71,33 @@ private:
     Index length(int s) const { return call_.length(sequences_[s]); }
     Index slots(Index dilation) const { return round_up(at_most(dilation, steps_) + 1, kStretch); }
 
+    Index window(Index member) const { return call_.timing.at<int32_t>(member)[4]; }
+
+    const T* channel(Index member, Index k) const {
+        return input_.data() + call_.channels.at<int32_t>(member)[k] * steps_ * kWidth;
+    }
+
+    // The moving sum is kept in float64, or it would drift, and never forget a spike.
+    void average(Index member) const {
+        using Wide = typename VectorOf<double, kWidth * sizeof(double)>::type;
+        const Index size = window(member);
+        for (Index k = 0; k < call_.reads; ++k) {
+            const T* u = channel(member, k);
+            Wide sum{};
+            for (Index step = 0; step < steps_; ++step) {
+                const Vec<T> leaving = step < size ? Vec<T>{} : load(u + (step - size) * kWidth);
+                sum += __builtin_convertvector(load(u + step * kWidth), Wide) - __builtin_convertvector(leaving, Wide);
+                store(averages_.data() + (k * steps_ + step) * kWidth,
+                      __builtin_convertvector(sum, Vec<T>) / static_cast<T>(at_most(step + 1, size)));
+            }
+        }
+    }
+
     // The member's signals over a stretch, as (step, channel, lane).
     void read(Index member, Index first, int count) const {
         const Index first_lag = call_.timing.at<int32_t>(member)[1], second_lag = call_.timing.at<int32_t>(member)[2];
         for (Index k = 0; k < call_.reads; ++k) {
-            const T* u = input_.data() + call_.channels.at<int32_t>(member)[k] * steps_ * kWidth;
+            const T* u = window(member) > 1 ? averages_.data() + k * steps_ * kWidth : channel(member, k);
             for (int i = 0; i < count; ++i) {
                 Vec<T> value = difference(u, first + i, first_lag);
                 if (second_lag) value -= difference(u, at_least<Index>(first + i - second_lag, 0), first_lag);
@@ -178,7 +202,7 @@ private:
     const Index* const sequences_;
     const int count_;
     const Index steps_;
-    const Buffer<T> input_, signals_, ring_, rest_;
+    const Buffer<T> input_, averages_, signals_, ring_, rest_;
 };
 
 inline void check_range(const char* name, const int32_t* values, Index count, Index stride, Index low, Index high) {
@@ -199,9 +223,10 @@ inline void check_bank(const BankCall& call) {
     const int32_t* timing = call.timing.at<int32_t>();
     check_range("sources", call.sources.at<int32_t>(), call.members * kMemberUnits * 2, 1, 0, kMemberUnits - 1);
     check_range("channels", call.channels.at<int32_t>(), call.members * call.reads, 1, 0, call.input_size - 1);
-    check_range("dilations", timing, call.members, 4, 1, call.max_dilation);
-    for (const int lag : {1, 2}) check_range("lags", timing + lag, call.members, 4, 0, call.max_dilation);
-    check_range("directions", timing + 3, call.members, 4, 0, 1);
+    check_range("dilations", timing, call.members, 5, 1, call.max_dilation);
+    for (const int lag : {1, 2}) check_range("lags", timing + lag, call.members, 5, 0, call.max_dilation);
+    check_range("windows", timing + 4, call.members, 5, 1, call.max_dilation);
+    check_range("directions", timing + 3, call.members, 5, 0, 1);
 }
 
 // A task is a group of sequences, a direction, and so large a share of the members as keeps all threads busy.
