@@ -6,6 +6,7 @@ from torch_esn.readouts.base import Readout
 from torch_esn.readouts.functional import ridge_solve
 from torch_esn.readouts.harvested import Harvested
 from torch_esn.readouts.iterative import IterativeRidge
+from torch_esn.readouts.leave_one_out import LeaveOneOutRidge
 from torch_esn.readouts.lms import BPDC, LMS
 from torch_esn.readouts.online import OnlineReadout
 from torch_esn.readouts.ridge import Ridge
@@ -23,6 +24,7 @@ __all__ = [
     "GramAccumulator",
     "Harvested",
     "IterativeRidge",
+    "LeaveOneOutRidge",
     "NonFiniteError",
     "OnlineReadout",
     "QRAccumulator",
