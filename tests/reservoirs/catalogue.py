@@ -7,6 +7,7 @@ from torch_esn import (
     ES2N,
     ESN,
     NVAR,
+    Bank,
     Bidirectional,
     Cell,
     Ensemble,
@@ -64,6 +65,7 @@ LAYERS = {
     "parallel": lambda: Parallel(
         Reservoir(2, 5), Stack(NVAR(2), Reservoir(14, 4, input_scaling=0.1)), nn.Identity()
     ),
+    "bank": lambda: Bank(2, 96, max_dilation=4),
     "bidirectional": lambda: Bidirectional(Reservoir(2, 7)),
     "nested bidirectional": lambda: Stack(Bidirectional(Stack(Reservoir(2, 4), nn.Tanh())), Reservoir(8, 5)),
     "esn": lambda: fitted(ESN(Reservoir(2, 9), 2, alpha=1.0, normalize=True, squares=True)),

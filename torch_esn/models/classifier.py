@@ -30,8 +30,12 @@ from torch_esn.models.standardizer import Standardizer
 from torch_esn.readouts.linear import warn_if_coarse
 from torch_esn.reservoirs import LastPool, Layer, MeanPool
 from torch_esn.reservoirs.layer import checked_lengths, without_padding
+from torch_esn.reservoirs.pooled import can_sum, summed
 from torch_esn.reservoirs.training import TrainingRun, evaluating
 from torch_esn.storage.files import PathLike
+from torch_esn_kernels.precision import exact_batched_product
+
+_FEWEST_ABREAST, _LONG, _SAMPLED_STEPS = 8, 1024, 64
 
 
 @dataclass
@@ -150,7 +154,9 @@ class SequenceClassifier(Component):
         input = self.reservoir._checked_input(input, self.input_size)
         batched = input[None] if input.dim() == 2 else input if self.batch_first else input.transpose(0, 1)
         lengths = None if lengths is None else checked_lengths(lengths, batched)
-        features, _ = self._step_features(without_padding(batched, lengths), None, lengths)
+        batched = self.standardizer(without_padding(batched, lengths))
+        states, _ = self.reservoir._nested(batched, None, lengths)
+        features = torch.cat([batched, states], 2) if self.include_input else states
         scores = self.readout(self.pool(features, lengths=lengths))
         return scores[0] if input.dim() == 2 else scores
 
@@ -239,24 +245,42 @@ class SequenceClassifier(Component):
         plausibility.check_input(self, inputs)
         return scores[0] if batch.input.layout == "single" else scores
 
-    def _step_features(
-        self, input: Tensor, state: Tensor | None, lengths: Tensor | None, run: TrainingRun | None = None
-    ) -> tuple[Tensor, Tensor]:
-        call = self.standardizer(input), state, lengths
-        states, state = self.reservoir._nested(*call) if run is None else run.drive(self.reservoir, *call)
-        return torch.cat([call[0], states], 2) if self.include_input else states, state
-
     def _pooled(
         self, chunk: Chunk, state: Tensor | None, run: TrainingRun | None = None
     ) -> tuple[Tensor, Tensor]:
         """The features pooled so far, whole in a group's last chunk; and a state that carries them."""
         size = self.reservoir.state_size
         inner = None if state is None else state[:, :size].to(self.standardizer.mean.dtype)
-        features, inner = self._step_features(chunk.input, inner, chunk.lengths, run)
-        lengths = upload(torch.from_numpy(chunk.batch.input.lengths[chunk.group]), features.device)
-        pooled = self.pool._share(features, chunk.start, lengths)
+        input = self.standardizer(chunk.input)
+        lengths = upload(torch.from_numpy(chunk.batch.input.lengths[chunk.group]), input.device)
+        weights = self.pool._step_weights(input, chunk.start, lengths)
+        sums, inner = self._summed_states(input, inner, chunk.lengths, weights, run)
+        parts = [exact_batched_product(weights, input.to(weights.dtype))] * self.include_input
+        pooled = torch.cat([*parts, sums], 2).flatten(1)
         pooled = pooled if state is None else pooled + state[:, size:]
-        return pooled.to(features.dtype), torch.cat([inner, pooled], 1)
+        return pooled.to(input.dtype), torch.cat([inner, pooled], 1)
+
+    def _summed_states(
+        self,
+        input: Tensor,
+        state: Tensor | None,
+        lengths: Tensor | None,
+        weights: Tensor,
+        run: TrainingRun | None,
+    ) -> tuple[Tensor, Tensor]:
+        """The reservoir's states summed under `weights`, in the kernel if possible; and its last state."""
+        layer = self.reservoir
+        # A few long sequences gain more from the time split, and a chunk bounds their states anyway.
+        splits = len(input) < _FEWEST_ABREAST and input.shape[1] >= _LONG
+        if can_sum(layer, input) and not splits and not (run and layer.noise):
+            if run and not run.saturation:  # which shows only in states, so a sample of them is kept
+                sizes = None if lengths is None else lengths[:8].clamp(max=_SAMPLED_STEPS)
+                run.drive(layer, input[:8, :_SAMPLED_STEPS], None if state is None else state[:8], sizes)
+            start = input.new_zeros(len(input), layer.state_size) if state is None else state
+            return summed(layer, input, start, lengths, weights)
+        call = input, state, lengths
+        states, state = layer._nested(*call) if run is None else run.drive(layer, *call)
+        return exact_batched_product(weights, states.to(weights.dtype)), state
 
     def _learn(self, chunk: Chunk, state: Tensor | None, run: TrainingRun) -> Tensor:
         pooled, state = self._pooled(chunk, state, run)
