@@ -28,6 +28,7 @@ nav:
   - forecasting.md
   - command-line.md
   - simulation.md
+  - classification.md
   - guide.md
   - feedback.md
   - fields-and-hybrids.md

@@ -3,9 +3,12 @@
 import pytest
 import torch
 
+from tests.gpu.remote import REMOTE, Remote
 from tests.gpu.support import DAMAGE, DEVICE, assert_close, damaged, without_gpu
 from tests.gpu.test_agreement import UNEVEN, scattered
+from tests.gpu.test_devices import remote  # noqa: F401
 from tests.kernels.test_pooling import BANK_DAMAGE
+from torch_esn.auto import Classifier
 from torch_esn_kernels import last_backend, pooling, pooling_ops, self_check, shapes, triton
 from torch_esn_kernels.self_check import bank_example, example, moved
 from torch_esn_kernels.triton import launch, time_loop
@@ -103,3 +106,14 @@ def test_the_op_reaches_triton():
     actual = pooling_ops.pooled_bank(*moved(arguments, DEVICE, torch.float64), backend="triton")
     assert last_backend() == "triton"
     assert_close(actual, pooling.pooled_bank(*arguments), torch.float64)
+
+
+@pytest.mark.parametrize("cases", [20, 70], ids=["dual", "streamed"])
+def test_a_classifier_stays_on_its_device(cases, remote):  # noqa: F811
+    labels = torch.arange(cases) % 2
+    sequences = torch.randn(cases, 12) + labels[:, None]
+    here, there = (
+        Classifier(hidden_size=16, device=device).fit(sequences, labels) for device in ("cpu", REMOTE)
+    )
+    assert all(isinstance(buffer, Remote) for buffer in there.buffers())
+    torch.testing.assert_close(there(sequences), here(sequences), rtol=0, atol=1e-4)

@@ -1,5 +1,6 @@
 """A tree of modules as JSON, and back. Only the classes listed here are ever built."""
 
+import sys
 from collections import OrderedDict
 from collections.abc import Iterator
 from typing import Any
@@ -72,6 +73,9 @@ def build(entries: list[dict[str, Any]]) -> nn.Module:
         return modules[value["module"]] if isinstance(value, dict) and set(value) == {"module"} else value
 
     for entry in entries:
+        # `torch_esn.auto` defines some of its classes only when they are asked for.
+        if entry["class"] not in classes and hasattr(sys.modules["torch_esn.auto"], entry["class"]):
+            classes = _classes()
         kind = classes.get(entry["class"])
         if kind is None:
             raise ValueError(f"this release knows no class {entry['class']!r}")
