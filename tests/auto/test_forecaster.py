@@ -11,6 +11,9 @@ import torch
 import torch_esn
 from tests.gpu.remote import REMOTE, RemoteConstants, RemoteDevice
 from torch_esn.auto import Forecaster
+from torch_esn.auto.components import Components, window_steps
+from torch_esn.auto.members import Line
+from torch_esn.auto.windows import Scaled
 
 HORIZON = 6
 PATTERN = np.array([-8.0, 2.0, 10.0, -4.0])
@@ -251,10 +254,11 @@ def test_runs_on_another_device():
         np.testing.assert_allclose(away.predict_interval(), at_home.predict_interval(), rtol=1e-3)
 
 
-def test_a_week_that_changes_the_day_is_followed():
-    steps = np.arange(42 * 4)
+def test_a_weekend_is_no_change_in_the_daily_pattern():
+    steps = np.arange(window_steps(HORIZON, (4, 28)))
     weekend = steps // 4 % 7 > 4
-    load = 50 + np.resize(PATTERN, len(steps)) * np.where(weekend, 0.5, 2) - 10 * weekend
-    measured = load + np.random.default_rng(0).standard_normal(len(steps))
-    forecast = model(season=(4, 28)).fit(measured[:-28]).predict()  # From the end of a weekend.
-    assert np.abs(forecast - load[-28:][:HORIZON]).mean() < 1
+    past = torch.tensor(50 + np.resize(PATTERN, len(steps)) * np.where(weekend, 0.5, 2) - 10 * weekend)[None]
+    parts = Components(Scaled(past, 4, False, past), HORIZON, (4, 28))
+    day, _, recent_change = parts._cycles[:3]
+    assert recent_change.abs().max() < 0.02 * day.abs().max()
+    np.testing.assert_allclose(Line(HORIZON, (4, 28))(past), past[:, :HORIZON])
