@@ -46,16 +46,17 @@ def long_series(name: str, horizon: int) -> Results:
 
 
 def _answers(task: Task, hidden_size: Any, training: Any, histories: list[np.ndarray]) -> np.ndarray:
-    """The forecasts, lower bounds and upper bounds, given nothing but the horizon and the season."""
+    """The forecasts, then any lower and upper bounds, given nothing but the horizon and the season."""
     model = Forecaster(task.horizon, season=task.season, hidden_size=hidden_size).fit(training)
-    return np.array([model.predict(histories), *model.predict_interval(histories)])
+    bounds = model.predict_interval(histories) if hidden_size else ()
+    return np.array([model.predict(histories), *bounds])
 
 
 def _row(task: Task, answers: Callable[[Any], np.ndarray]) -> Results:
     row = {"naive": task.scores(task.naive())}
     for name, hidden_size in (("ours", "auto"), ("no_reservoir", 0)):
         found = answers(hidden_size)
-        row[name] = task.scores(found[0], found[1:])
+        row[name] = task.scores(found[0], found[1:] if hidden_size else None)
     return row
 
 

@@ -147,6 +147,12 @@ def test_intervals_match_those_of_a_random_walk():
     np.testing.assert_allclose((upper - lower).mean(0), 2 * 1.645 * np.arange(1, 7) ** 0.5, rtol=0.15)
 
 
+def test_one_leap_does_not_widen_the_interval_beyond_itself():
+    series = np.where(np.arange(100) > 94, 150, 100) + np.random.default_rng(0).standard_normal(100)
+    leapt = model(season=None).fit(series)
+    assert leapt.predict_interval()[1][0] - leapt.predict()[0] < 50
+
+
 def test_other_series_need_no_refit(fitted):
     before, others = fitted.predict(), [noisy(70, seed, level=-300, slope=2) for seed in range(30)]
     forecasts = fitted.predict([noisy(9), *others])[1:]

@@ -83,7 +83,8 @@ class Intervals(Component):
         # The rarer an error, the more forecasts it takes to measure it.
         seen = trials * math.sqrt(self.horizon) * np.exp(-_RARITIES)
         trust = seen / (seen + 3) if self.quantiles.any() else 1
-        quantiles = trust * measured + (1 - trust) * self.quantiles.cpu().numpy()
+        # A geometric mean, or one leap in a short backtest would outweigh any lack of trust.
+        quantiles = measured**trust * self.quantiles.cpu().numpy() ** (1 - trust)
         quantiles *= 1 + 0.1 / math.sqrt(1 + trials)  # The blend was chosen on these same errors.
         self.quantiles.copy_(torch.from_numpy(np.maximum.accumulate(quantiles)))
 
