@@ -22,6 +22,7 @@ HostGram = Callable[..., tuple[Tensor, Tensor, Tensor]]
 # What `auto` tries before the reference. ROCm's devices are of type "cuda" too.
 _PREFERRED = {"cpu": ("cpu",), "cuda": ("triton",) if torch.version.hip else ("cuda", "triton")}
 _warned: set[tuple[str, str]] = set()
+_DERIVATIVES = ("reference", "derivatives")
 _latest = threading.local()
 
 
@@ -41,6 +42,28 @@ def select(backend: str, device: torch.device) -> Any:
                 return module
             names = ("cuda", "triton") if name == "cuda" else (name,)  # Triton takes what CUDA does not
             return Router(functools.partial(_find, backend, names, device), cooperative=name == "cuda")
+    _latest.name = "reference"
+    return reference
+
+
+def require_derivatives(backend: str, kind: str) -> None:
+    """Raise if `backend` rules out the reference, which alone has "second" and "forward-mode" derivatives."""
+    if backend not in ("auto", "reference"):
+        raise RuntimeError(
+            f"backend={backend!r} has no {kind} derivatives; use backend='auto' or backend='reference'"
+        )
+
+
+def select_derivatives(backend: str, kind: str) -> ModuleType:
+    """The reference, for such derivatives. `auto` says so once."""
+    require_derivatives(backend, kind)
+    if backend == "auto" and _DERIVATIVES not in _warned:
+        _warned.add(_DERIVATIVES)
+        warnings.warn(
+            "second and forward-mode derivatives of a reservoir run in plain torch, a step at a time, which "
+            "is slower than its kernels. Pass backend='reference' to choose that without this warning",
+            stacklevel=2,
+        )
     _latest.name = "reference"
     return reference
 

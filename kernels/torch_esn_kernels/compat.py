@@ -86,6 +86,22 @@ def may_have_tangents(operands: Iterable[Any]) -> bool:
     return any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors)
 
 
+def may_be_transformed() -> bool:
+    """Whether a transform of `torch.func` may be at work."""
+    return not torch.compiler.is_compiling() and bool(_transforms())
+
+
+def may_need_gradient(*operands: Any) -> bool:
+    """Whether autograd may be recording any of these. Under `torch.vmap` a tensor hides that."""
+    return torch.is_grad_enabled() and (may_be_transformed() or _any_requires_grad(*operands))
+
+
+def register_vmap(op: Any, rule: Callable[..., Any]) -> None:
+    """Without a rule, as in torch 2.4, `torch.vmap` calls the op once for each item."""
+    if hasattr(op, "register_vmap"):
+        op.register_vmap(rule)
+
+
 def may_have_hooks(module: nn.Module) -> bool:
     """Whether a call of `module` may run a forward hook."""
     own = module.__dict__

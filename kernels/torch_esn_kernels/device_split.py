@@ -11,7 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_esn_kernels import seams, shapes
+from torch_esn_kernels import scan, seams, shapes
 from torch_esn_kernels.operands import Network, Trajectory
 from torch_esn_kernels.router import Router
 from torch_esn_kernels.tape import Tape
@@ -50,14 +50,24 @@ def recurrence(
     tape = Tape.of(input, network.units, lengths is not None, drive, jitter, keep)
     origins = steps * torch.arange(batch, device=input.device)
     lengths = torch.full_like(origins, steps) if lengths is None else lengths.clamp(0, steps)
-    longest, which = lengths.max(0)
-    run_in = _steps_to_forget(probe, network, tape.read_only(), origin=which * steps)
-
-    # No piece is shorter than its run-in, so the run-ins at most double the work.
-    size = ((longest + count - 1) // count).maximum(run_in)
-    offsets = size * torch.arange(count, device=input.device)
-    spans = (lengths[:, None] - offsets).clamp(min=0).minimum(size) * (size + run_in <= _WORTHWHILE * longest)
-    ends, sound = _run_pieces(in_pieces, network, tape, state, origins[:, None] + offsets, spans, run_in)
+    places = torch.arange(count, device=input.device)
+    if _WORTHWHILE * count > 2 and (block := scan.block_size(network, steps)):
+        even = -(-steps // count)
+        exact = scan.Scan.of(network, block, even, count)
+        spans = (lengths[:, None] - even * places).clamp(0, even) * exact.sound
+        ends, sound = (
+            _scan_pieces(in_pieces, network, tape, state, origins[:, None] + even * places, spans, exact),
+            exact.sound,
+        )
+    else:
+        longest, which = lengths.max(0)
+        run_in = _steps_to_forget(probe, network, tape.read_only(), origin=which * steps)
+        # No piece is shorter than its run-in, so the run-ins at most double the work.
+        size = ((longest + count - 1) // count).maximum(run_in)
+        offsets = size * places
+        spans = (lengths[:, None] - offsets).clamp(min=0).minimum(size)
+        spans *= size + run_in <= _WORTHWHILE * longest
+        ends, sound = _run_pieces(in_pieces, network, tape, state, origins[:, None] + offsets, spans, run_in)
 
     # Each sequence goes on in order from its last sound piece: for no steps at all, if every seam held.
     done, last = (spans * sound).sum(1), (sound & (spans > 0)).sum(1)
@@ -78,6 +88,22 @@ def _steps_to_forget(advance: Advance, network: Network, tape: Tape, origin: Ten
         stages_left = (gap / target).log() / (before / gap).log().clamp(min=0)
         estimate = torch.where(going, end + _CAUTION * (end - begin) * stages_left, estimate)
     return estimate.nan_to_num(steps, steps).clamp(0, steps).ceil().long()
+
+
+def _scan_pieces(
+    advance: Advance,
+    network: Network,
+    tape: Tape,
+    state: Tensor,
+    starts: Tensor,
+    spans: Tensor,
+    exact: scan.Scan,
+) -> Tensor:
+    """Run a linear network's windows (B, count) from zero, and then from their true starts; give the ends."""
+    windows, zeros = (spans.flatten(), starts.flatten()), state.new_zeros(spans.numel(), network.units)
+    from_zero = advance(network, tape.read_only(), zeros, *windows).unflatten(0, spans.shape)
+    ends = advance(network, tape, exact.starts(state, from_zero).flatten(0, 1), *windows)
+    return ends.unflatten(0, spans.shape)
 
 
 def _run_pieces(

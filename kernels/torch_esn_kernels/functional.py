@@ -6,11 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_esn_kernels import autograd, backends, compat, ops
+from torch_esn_kernels import autograd, backends, batching, compat, ops
 from torch_esn_kernels.operands import Activation, Loop, Network
 from torch_esn_kernels.precision import compute_dtype
 
 autograd.register()
+batching.register()
 
 _STEP_BUFFERS = (
     *("row_starts", "columns", "values", "weight_scale", "input_weight", "input_scaling"),
@@ -57,11 +58,12 @@ def recurrence(
     # Eager autograd follows the reference itself, which gives it higher and forward derivatives.
     if callable(network.activation) or (backend == "reference" and not torch.compiler.is_compiling()):
         states, final, _ = backends.select("reference", input.device).recurrence(network, *operands)
+    elif compat.may_have_tangents((*network, *operands)):  # an op would drop the tangents in silence
+        states, final, _ = backends.select_derivatives(backend, "forward-mode").recurrence(network, *operands)
     else:
-        if compat.may_have_tangents((*network, *operands)):  # an op would drop the tangents in silence
-            raise RuntimeError("the fused kernels have no forward-mode derivatives; use backend='reference'")
         keep = "all" if _needs_gradient(*network, *operands) else "states"
-        states, final, _ = ops.recurrence(*network, *operands, keep, backend, split_time)
+        run: Any = autograd.Transformable.apply if compat.may_be_transformed() else ops.recurrence
+        states, final, _ = run(*network, *operands, keep, backend, split_time)
     return states.to(dtype), final.to(dtype)
 
 
@@ -93,6 +95,9 @@ def generate(
     """
     if _is_plain_call(*network[:-1], *loop[:-1], input, state, output):
         outputs, final = ops.run_generate(network, *loop, input, state, output, backend)
+    elif compat.may_have_tangents((*network, *loop, input, state, output)):
+        operands = Network(*_widened(*network)), Loop(*_widened(*loop)), *_widened(input, state, output)
+        outputs, final = backends.select_derivatives(backend, "forward-mode").generate(*operands)
     else:
         outputs, final = ops.generate(*_widened(*network, *loop, input, state, output), backend)
     return outputs.to(state.dtype), final.to(state.dtype)
@@ -127,7 +132,4 @@ def _widened(*operands: Any) -> list[Any]:
 
 def _needs_gradient(*operands: Any) -> bool:
     # An exported graph may be differentiated later, whatever its example inputs were.
-    return torch.is_grad_enabled() and (
-        compat.is_exporting()
-        or any(isinstance(operand, Tensor) and operand.requires_grad for operand in operands)
-    )
+    return (torch.is_grad_enabled() and compat.is_exporting()) or compat.may_need_gradient(*operands)

@@ -100,7 +100,8 @@ def _recurrence_shapes(network: Network, input: Tensor, state: Tensor, *rest: An
 
 @_define(
     "adjoint",
-    "Tensor grad_states, Tensor grad_final, Tensor activated, Tensor? lengths, bool keep_total, str backend",
+    "Tensor grad_states, Tensor grad_final, Tensor activated, Tensor? lengths, bool keep_total, "
+    "str backend, bool split_time=False",
     "(Tensor, Tensor, Tensor)",
 )
 def adjoint(
@@ -111,6 +112,7 @@ def adjoint(
     lengths: Tensor | None,
     keep_total: bool,
     backend: str,
+    split_time: bool = False,
 ) -> tuple[Tensor, ...]:
     batch, steps = _batch_and_steps("activated", activated)
     check_operands(
@@ -121,7 +123,8 @@ def adjoint(
         lengths=(lengths, (batch,)),
     )
     module = backends.select(backend, activated.device)
-    results = module.adjoint(network, grad_states, grad_final, activated, lengths, keep_total)
+    operands = network, grad_states, grad_final, activated, lengths, keep_total
+    results = time_split.adjoint(module, *operands) if split_time else module.adjoint(*operands)
     return tuple(result.contiguous() for result in results)
 
 

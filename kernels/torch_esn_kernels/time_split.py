@@ -2,7 +2,8 @@
 
 A reservoir forgets its start, so a sequence can be cut into pieces that run as a batch, each from a state
 guessed by a run-in. Every guess is then checked against the true end of the piece before, and what fails
-is recomputed in order. The estimates in this file decide only the speed, never the answer.
+is recomputed in order. The estimates in this file decide only the speed, never the answer. A linear
+layer need not forget: `scan` gives the starts of its pieces exactly, and those of its backward pass.
 This file does that on a CPU, and `device_split` on a GPU.
 """
 
@@ -12,11 +13,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_esn_kernels import device_split, seams
-from torch_esn_kernels.operands import Network, Trajectory
+from torch_esn_kernels import device_split, scan, seams, shapes
+from torch_esn_kernels.operands import Adjoint, Network, Trajectory
 from torch_esn_kernels.router import Router
 
 _FEWEST_STEPS = 1024
+# What a scan's two passes cost on a CPU, in forward passes. The first of a forward run stores no states.
+_FORWARD_PASSES, _BACKWARD_PASSES = 1.6, 5
 
 
 class _Run(NamedTuple):
@@ -60,18 +63,50 @@ def recurrence(
     return result or backend.recurrence(network, input, state, lengths, drive, jitter, keep)
 
 
+def adjoint(
+    backend: Any,
+    network: Network,
+    grad_states: Tensor,
+    grad_final: Tensor,
+    activated: Tensor,
+    lengths: Tensor | None,
+    keep_total: bool,
+) -> Adjoint:
+    """What `backend.adjoint` gives, to rounding error; by a scan where that is possible and quicker."""
+    (batch, steps, _), count = grad_states.shape, 1
+    block = scan.block_size(network, steps) if grad_states.numel() else None
+    if block and isinstance(backend, Router):
+        count = shapes.most_pieces(network, batch, steps)
+    elif block and steps >= _FEWEST_STEPS and grad_states.is_cpu and _are_within(lengths, steps):
+        run = _Run(grad_states, grad_final, lengths, grad_states, None)
+        count = _best_count(backend, network, run, steps, run_in=64, passes=_BACKWARD_PASSES)
+    if not block or count < 3:
+        return backend.adjoint(network, grad_states, grad_final, activated, lengths, keep_total)
+    return scan.adjoint(backend, network, block, count, grad_states, grad_final, lengths, keep_total)
+
+
+def _are_within(lengths: Tensor | None, steps: int) -> bool:
+    """Others are for the back end to refuse."""
+    return lengths is None or bool(((lengths >= 0) & (lengths <= steps)).all())
+
+
 def split_on_host(backend: Any, network: Network, run: _Run, keep: str) -> Trajectory | None:
     """Measure how fast the reservoir forgets, then split to suit. None if no split would pay."""
     steps = run.input.shape[1]
     lengths = [steps] if run.lengths is None else run.lengths.tolist()
     longest = max(lengths)
-    if min(lengths) < 0 or longest > steps:
-        return None  # for the back end to refuse
-    if longest < _FEWEST_STEPS or _best_count(backend, network, run, longest, run_in=64) == 1:
+    if longest < _FEWEST_STEPS or not _are_within(run.lengths, steps):
         return None
+    if _best_count(backend, network, run, longest, run_in=64) == 1:
+        return None
+    block = scan.block_size(network, longest)
+    if block and block < network.units:  # Its powers cost less than a probe.
+        return _scanned(backend, network, run, keep, longest, block)
     probed = lengths.index(longest)
     run_in = _steps_to_forget(backend, network, run.rows(slice(probed, probed + 1)), longest)
     count = _best_count(backend, network, run, longest, run_in)
+    if block and run_in * max(count, 8) > longest * (_FORWARD_PASSES - 1):
+        return _scanned(backend, network, run, keep, longest, block)
     if count == 1:
         return None
     pieces = _Pieces(backend, network, run, count, keep, run_in)
@@ -79,11 +114,22 @@ def split_on_host(backend: Any, network: Network, run: _Run, keep: str) -> Traje
     return pieces.joined()
 
 
+def _scanned(
+    backend: Any, network: Network, run: _Run, keep: str, longest: int, block: int
+) -> Trajectory | None:
+    count = _best_count(backend, network, run, longest, run_in=64, passes=_FORWARD_PASSES)
+    exact = scan.Scan.of(network, block, -(-run.input.shape[1] // count), count) if count > 1 else None
+    return _Pieces(backend, network, run, count, keep, exact).joined() if exact and exact.sound else None
+
+
 class _Pieces:
-    """B sequences, run as B · count rows of `size` steps. Row r continues row r - 1, unless it is a first."""
+    """B sequences, run as B · count rows of `size` steps. Row r continues row r - 1, unless it is a first.
+
+    The rows' starts come from `guide`: a scan, or a run-in of so many steps.
+    """
 
     def __init__(
-        self, backend: Any, network: Network, whole: _Run, count: int, keep: str, run_in: int
+        self, backend: Any, network: Network, whole: _Run, count: int, keep: str, guide: scan.Scan | int
     ) -> None:
         self.backend, self.network, self.count, self.keep = backend, network, count, keep
         self.batch, self.steps, _ = whole.input.shape
@@ -97,8 +143,12 @@ class _Pieces:
         rows = self.whole.over_time(lambda operand: operand.unflatten(1, (count, size)).flatten(0, 1))
         guesses = whole.state.new_zeros(self.batch * count, network.units)
         rows = rows._replace(state=guesses, lengths=self.lengths.flatten())
-        ends = backend.recurrence(network, *rows.window(size - run_in, size), "final").final
-        self.rows = rows = rows._replace(state=ends.roll(1, 0))
+        if isinstance(guide, scan.Scan):
+            ends = backend.recurrence(network, *rows, "final").final
+            starts = guide.starts(whole.state, ends.unflatten(0, (-1, count))).flatten(0, 1)
+        else:
+            starts = backend.recurrence(network, *rows.window(size - guide, size), "final").final.roll(1, 0)
+        self.rows = rows = rows._replace(state=starts)
         rows.state[::count] = whole.state
         self.result = backend.recurrence(network, *rows, keep)
 
@@ -178,7 +228,9 @@ def _steps_to_forget(backend: Any, network: Network, run: _Run, length: int) -> 
             return min(length, done + math.ceil(1.25 * math.log(gap / target) / rate)) if rate else length
 
 
-def _best_count(backend: Any, network: Network, run: _Run, longest: int, run_in: int) -> int:
+def _best_count(
+    backend: Any, network: Network, run: _Run, longest: int, run_in: int, passes: float = 1
+) -> int:
     """The number of pieces that should be quickest on a CPU; 1 for no split."""
     (batch, steps, _), threads = run.input.shape, torch.get_num_threads()
     vector_bytes = backend.vector_bytes() if hasattr(backend, "vector_bytes") else 32
@@ -196,7 +248,7 @@ def _best_count(backend: Any, network: Network, run: _Run, longest: int, run_in:
         copies = (
             0 if steps % count == 0 else (batch > 1) / 4 + (run.drive is not None) + (run.jitter is not None)
         )
-        return (size + run_in) * step_cost(batch * count) + 0.4 * copies * batch * steps + overhead
+        return (passes * size + run_in) * step_cost(batch * count) + 0.4 * copies * batch * steps + overhead
 
     overhead = 100 + 2.5e6 / weights  # the probe, and half a millisecond of Python
     best = min(range(2, 1 + min(steps // run_in, max(16, 2 * lanes) * threads // batch)), key=cost, default=1)

@@ -64,8 +64,8 @@ def test_oscillators(input, activation):
     y, z, expected = np.zeros(6), np.zeros(6), []
     for u in input.numpy():
         z = z + 0.1 * (f(w[:6, :6] @ y + w_in[:6] @ u + b[:6]) - 2.7 * y - 0.5 * z)
-        expected.append(np.r_[y + 0.1 * z, y])
         y = y + 0.1 * z
+        expected.append(np.r_[y, z])
     np.testing.assert_allclose(layer(input)[0], expected, rtol=0, atol=1e-12)
 
 

@@ -63,7 +63,7 @@ def test_fallbacks_refuse_and_heed_the_same_things(hide):
     hide(*LOOKED_UP)
     input = torch.ones(4, 1)
     with forward_ad.dual_level(), pytest.raises(RuntimeError, match="no forward-mode derivatives"):
-        Reservoir(1, 5)(forward_ad.make_dual(input, input))
+        Reservoir(1, 5, backend="cpu")(forward_ad.make_dual(input, input))
     states, _ = checkpoint(Reservoir(1, 5, noise=0.1), input.clone().requires_grad_(), use_reentrant=False)
     with pytest.raises(RuntimeError, match="would redraw the noise"):
         states.sum().backward()

@@ -14,6 +14,7 @@ from torch_esn.readouts import OnlineReadout
 from torch_esn.reservoirs import Reservoir
 from torch_esn.reservoirs.layer import without_padding
 from torch_esn.reservoirs.training import TrainingRun
+from torch_esn_kernels import compat
 
 if TYPE_CHECKING:
     from torch_esn.models.esn import ESN
@@ -31,7 +32,7 @@ def reservoir_fuses(model: "ESN") -> bool:
 
 def fuses(model: "ESN", *operands: Tensor) -> bool:
     """Whether one kernel can run the loop. It has no gradients, and knows only an affine readout."""
-    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in (*operands, *model.parameters())):
+    if compat.may_need_gradient(*operands, *model.parameters()):
         return False
     plain = "run" not in model.__dict__ and may_fuse(model.standardizer) and may_fuse(model.readout)
     return plain and reservoir_fuses(model) and model.readout.linear_map() is not None

@@ -74,8 +74,9 @@ def oscillators(
         z[t] = z[t-1] + step · (f(W y[t-1] + W_in u[t] + bias) − stiffness ⊙ y[t-1] − damping ⊙ z[t-1])
         y[t] = y[t-1] + step · z[t]
 
-    The state is the positions y[t] and then y[t-1], whose difference is step · z[t]. A spring has a period
-    of about 2π / (step · √stiffness) steps, and rings for about 2 / (step · damping) steps.
+    The state is the positions y and then the velocities z. A spring has a period of about
+    2π / (step · √stiffness) steps, and rings for about 2 / (step · damping) steps. Position and velocity
+    each hold a copy of their oscillator's weights, and training those lets the copies part.
 
     Args:
         input_size: Input channels.
@@ -93,20 +94,21 @@ def oscillators(
     _refuse(options, _OF_THE_LEAK, "oscillators", "use step, stiffness and damping")
     step, units = _checks.positive("step", step), _checks.integer("hidden_size", hidden_size)
     stiffness, damping = _range("stiffness", stiffness), _range("damping", damping)
-    count, lagged = (units + 1) // 2, units // 2
+    count, moving = (units + 1) // 2, units // 2
     if (excess := step**2 * stiffness[1] + 2 * step * damping[1]) >= 4:
         raise ValueError(
             f"step² × stiffness + 2 × step × damping must be below 4 to be stable, got {excess:g}"
         )
     rng = np.random.default_rng(seed := _checks.seed(seed))
-    pull, inertia = step**2 * rng.uniform(*stiffness, count), 1 - step * rng.uniform(*damping, count)
-    pull[lagged:], inertia[lagged:] = pull[lagged:].clip(max=1), 0
-    blocks = [[1 + inertia - pull, -inertia], [np.ones(count), np.zeros(count)]]
+    pull, inertia = step * rng.uniform(*stiffness, count), 1 - step * rng.uniform(*damping, count)
+    pull[moving:] = pull[moving:].clip(max=1 / step)
+    blocks = [[1 - step * pull, step * inertia], [-pull, inertia]]
     matrix = sparse.bmat([[sparse.diags_array(block) for block in row] for row in blocks], format="csr")
     drawn = {name: options.pop(name) for name in _OF_THE_WEIGHTS[1:] if name in options}
     coupling = Reservoir(0, count, spectral_radius=None, seed=seed, **drawn, **weights.WIDE).to_scipy()
+    coupling = sparse.vstack([coupling, coupling[:moving]], format="csr")
     coupling.resize(units, units)
-    gain = np.r_[np.full(count, step**2), np.zeros(lagged)]
+    gain = np.r_[np.full(count, step**2), np.full(moving, step)]
     reservoir = Reservoir._carrying(
         input_size,
         units,
@@ -116,8 +118,8 @@ def oscillators(
         seed=seed,
         **options,
     )
-    for tensor in (reservoir.input_weight, reservoir.bias):
-        tensor.data[count:] = 0
+    for tensor in (reservoir.input_weight, reservoir.bias):  # One force moves position and velocity.
+        tensor.data[count:] = tensor.data[:moving]
     return reservoir
 
 
