@@ -45,10 +45,6 @@ class Candidate(Float64Component):
         self.register_buffer("weight", self.reservoir.bias.new_zeros(outputs, self.width))
         self.register_buffer("bias", self.reservoir.bias.new_zeros(outputs))
 
-    def ridge(self) -> Ridge:
-        options: dict[str, Any] = {"device": self.bias.device, "dtype": torch.float64}
-        return Ridge(self.width, self.outputs, solver=self.setting.solver, **options)
-
     def examples(self, rows: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """The features and targets of a recording, a chunk at a time."""
         signal = self._signal(rows[None])
@@ -61,7 +57,8 @@ class Candidate(Float64Component):
             yield torch.cat([chunk[:, : self._direct], states[:, : self._plain], *squares], 1), targets
 
     def fit(self, recordings: Sequence[Tensor], washout: int) -> Self:
-        ridge = self.ridge()
+        options: dict[str, Any] = {"device": self.bias.device, "dtype": torch.float64}
+        ridge = Ridge(self.width, self.outputs, solver=self.setting.solver, **options)
         for rows in recordings:
             skipped = washout
             for features, targets in self.examples(rows):

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_esn._component import Component, Settings
+from torch_esn.auto.attractor import Attractor
 from torch_esn.auto.effects import Effects
 from torch_esn.auto.ensemble import Blend
 from torch_esn.auto.intervals import Intervals
@@ -68,7 +69,8 @@ class Series(NamedTuple):
 class Engine(Component):
     """The effect of known inputs, a blend that forecasts the rest, and its intervals.
 
-    Each channel is forecast as a series of its own.
+    The blend forecasts each channel as a series of its own. An attractor, if there is one, takes its place
+    wherever it has an answer.
     """
 
     _fixed = ("channels", "trials", "origins")
@@ -81,15 +83,18 @@ class Engine(Component):
         effects: Effects | None,
         trials: Sequence[Trial],
         origins: int,
+        attractor: Attractor | None = None,
     ) -> None:
         super().__init__()
         self.channels, self.blend, self.intervals, self.effects = channels, blend, intervals, effects
         self.trials, self.origins = [Trial(*trial) for trial in trials], origins
+        self.attractor = attractor
         self.season = min(blend.seasons, default=1)
         self.steps = max(blend.steps, intervals.steps, _EFFECT_STEPS)
 
     def _config(self) -> Settings:
-        return super()._config() | {"blend": self.blend, "intervals": self.intervals, "effects": self.effects}
+        parts = ("blend", "intervals", "effects", "attractor")
+        return super()._config() | {name: getattr(self, name) for name in parts}
 
     @staticmethod
     def fitted(
@@ -108,10 +113,22 @@ class Engine(Component):
                 effects = Effects(data.known[0].shape[1], min(seasons, default=1)).fit(values, data.known)
                 values = [one - effects(one, inputs) for one, inputs in zip(values, data.known, strict=True)]
                 seasons = _seasons(values, season, hints)  # The inputs may have hidden one.
-            blend, intervals, trials, origins = select(
-                _panel(values, seasons), Task(horizon, seasons, hidden_size, seed, device)
-            )
-        return Engine(values[0].shape[1], blend, intervals, effects, trials, origins)
+            task = Task(horizon, seasons, hidden_size, seed, device)
+            blend, intervals, trials, origins = select(_panel(values, seasons), task)
+            engine = Engine(values[0].shape[1], blend, intervals, effects, trials, origins)
+            if effects is None and trials[-1].error:  # Otherwise the blend is exact already.
+                engine.attractor = Attractor.fitted(values, task, engine._forecast)
+        return engine
+
+    def _forecast(self, values: list[np.ndarray]) -> np.ndarray:
+        return self(Series(values, None), None, None)[0]
+
+    @property
+    def members(self) -> dict[str, float]:
+        """The members in use, with their weights."""
+        if self.attractor is not None:
+            return {"closed loops": 1.0}
+        return {label: weight for label, weight, _ in self.trials[:-1] if weight}
 
     def forward(self, data: Series, future: list[np.ndarray] | None, level: float | None) -> list[np.ndarray]:
         """The forecast, or with a `level` the lower and upper bounds; each (series, horizon, channels)."""
@@ -125,11 +142,17 @@ class Engine(Component):
                 added = np.stack([effect[-horizon:] for effect in effects])
             panel = _panel(values, self.blend.seasons)
             forecast = self._by_series(self.blend(panel, panel.ends())) + added
+            if self.attractor is not None:
+                outlook = self.attractor(values)
+                forecast = np.where(np.isnan(outlook.forecast), forecast, outlook.forecast)
             floors = np.where([(one < 0).any(0) for one in data.values], -np.inf, 0)[:, None]
             forecast = np.maximum(forecast, floors)
             if level is None:
                 return [forecast]
             widths = self._by_series(self.intervals(panel, panel.ends(), level))
+            if self.attractor is not None:
+                own = outlook.sizes * self.attractor.quantile(level)
+                widths = np.maximum.accumulate(np.where(np.isnan(outlook.forecast), widths, own), 1)
         return [np.maximum(forecast - widths, floors), forecast + widths]
 
     def _by_series(self, rows: Tensor) -> np.ndarray:
@@ -144,7 +167,7 @@ class Engine(Component):
         lines.append("  weight  error  member")
         for label, weight, error in self.trials:
             lines.append(f"  {weight:6.2f}  {'-' if error is None else format(error, '.2f'):>5}  {label}")
-        return "\n".join(lines)
+        return "\n".join(lines + (self.attractor.account() if self.attractor else []))
 
 
 @contextmanager

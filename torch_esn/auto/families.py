@@ -23,6 +23,8 @@ class Family(NamedTuple):
     Attributes:
         pace: The leak rate times the time scale of the outputs. None means a leak rate of 1.
         feedback: None if the outputs are not fed back.
+        bias: None for units that are odd functions of the raw channels, which suits a system with a mirror
+            symmetry: each step then also teaches its mirror image.
         ring: Whether the units form one cycle and are read through their squares.
         lags: The length of a delay line for each channel, which the other units read instead of each other.
     """
@@ -31,7 +33,7 @@ class Family(NamedTuple):
     pace: Range | None
     input: Range
     feedback: Range | None
-    bias: Range
+    bias: Range | None
     ring: bool = False
     lags: Range | None = None
 
@@ -44,7 +46,10 @@ FAMILIES = {
     "ring": Family((0.6, 0.95), (3.0, 12.0), (0.01, 0.2), (0.005, 0.3), (0.02, 0.6), ring=True),
     "open ring": Family((0.8, 0.98), None, (0.02, 0.3), None, (0.02, 0.5), ring=True),
     "delay line": Family((0.8, 1.0), (3.0, 30.0), (0.02, 0.6), (0.005, 0.5), (0.5, 1.5), lags=(3, 24)),
+    "flow": Family((0.2, 0.85), (4.0, 25.0), (0.04, 1.5), (0.04, 1.5), (0.4, 2.0)),
+    "embedding": Family((0.9, 1.0), (2.5, 15.0), (0.04, 1.0), (0.04, 1.0), (0.3, 2.0), lags=(6, 24)),
 }
+FAMILIES |= {f"odd {name}": FAMILIES[name]._replace(bias=None) for name in ("flow", "embedding")}
 
 
 class Setting(NamedTuple):
@@ -115,7 +120,7 @@ def drawn(name: str, units: int, inputs: int, time_scale: float, rng: np.random.
         leak=min(within(family.pace) / time_scale, 1.0) if family.pace else 1.0,
         input=within(family.input) if inputs else 0.0,
         feedback=within(family.feedback) if family.feedback else 0.0,
-        bias=within(family.bias),
+        bias=within(family.bias) if family.bias else 0.0,
         alpha=0.0,
         seed=int(rng.integers(2**31)),
     )

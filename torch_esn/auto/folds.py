@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 from torch_esn.auto.committee import Candidate, free_runs
 from torch_esn.auto.families import Setting
+from torch_esn.readouts.left_out import maps_without_each
 
 _MOST_ROWS = 24_000
 _MOST_WINDOWS = 16
@@ -48,40 +49,51 @@ class Protocol(NamedTuple):
 class Folds:
     """Standardised recordings (time, inputs + outputs), cut into blocks of time that hold windows.
 
+    `zero` is where a raw 0 lies in each channel, for the families that are odd about it.
+
     Attributes:
+        histories: All the rows of its recording or excerpt before each window.
         known: The rows before each window, (windows, lead, channels).
         truth: The outputs in each window, NaN beyond the end of its block or recording.
         counts: How many windows each block has.
         limits: (2, outputs): where each output saturates, or the largest float.
     """
 
-    def __init__(self, recordings: Sequence[Tensor], inputs: int, protocol: Protocol) -> None:
-        self.recordings, self.inputs, self.protocol = recordings, inputs, protocol
+    def __init__(
+        self, recordings: Sequence[Tensor], inputs: int, protocol: Protocol, zero: Tensor | None = None
+    ) -> None:
+        self.recordings, self.inputs, self.protocol, self._zero = recordings, inputs, protocol, zero
         self._excerpts = _excerpts(recordings, protocol.lead)
         self.rows = rows = torch.cat(self._excerpts)
         self.outputs, self.limits = rows.shape[1] - inputs, _limits(rows[:, inputs:])
         lengths, lead = np.array([len(excerpt) for excerpt in self._excerpts]), protocol.lead
         ends = np.repeat(lengths.cumsum(), lengths)
-        usable = np.flatnonzero(np.arange(len(rows)) - ends + np.repeat(lengths, lengths) >= lead)
-        self._blocks = np.array_split(usable, protocol.blocks)
-        steps = min(protocol.steps, len(self._blocks[0]), int(lengths.max()) - lead)
+        firsts = ends - np.repeat(lengths, lengths)
+        usable = np.flatnonzero(np.arange(len(rows)) - firsts >= lead)
+        blocks = np.array_split(usable, protocol.blocks)
+        self._shuffled = [torch.from_numpy(np.random.default_rng(0).permutation(block)) for block in blocks]
+        steps = min(protocol.steps, len(blocks[0]), int(lengths.max()) - lead)
         windows = min(math.ceil(protocol.scored / steps), _MOST_WINDOWS)
 
-        known, ahead, self.counts = [], [], []
-        for block in self._blocks:
+        self.histories, ahead, self.counts = [], [], []
+        for block in blocks:
             stops = np.minimum(ends[block], block[-1] + 1)
             fitting = np.flatnonzero((stops - block >= steps) | (np.diff(block, prepend=-2) > 1))
             picks = np.unique(np.linspace(0, len(fitting) - 1, windows).round().astype(int))
             for start, stop in zip(block[fitting[picks]], stops[fitting[picks]], strict=True):
-                known.append(rows[start - lead : start])
+                self.histories.append(rows[firsts[start] : start])
                 window = rows[start:stop][:steps]
                 ahead.append(pad(window, (0, 0, 0, steps - len(window)), value=torch.nan))
             self.counts.append(len(picks))
         input, self.truth = torch.stack(ahead).tensor_split([inputs], 2)
-        self.known, self._input, self._scored = torch.stack(known), input.nan_to_num(), self.truth.isfinite()
+        self.known = torch.stack([history[-lead:] for history in self.histories])
+        self._input, self._scored = input.nan_to_num(), self.truth.isfinite()
 
     def candidate(self, setting: Setting) -> Candidate:
-        return Candidate(setting, self.inputs, self.outputs).to(self.rows.device)
+        candidate = Candidate(setting, self.inputs, self.outputs).to(self.rows.device)
+        if not setting.bias:
+            candidate.reservoir.bias -= candidate.reservoir.input_weight @ self._zero
+        return candidate
 
     def error(self, runs: Tensor) -> Tensor:
         """That of each of `runs` (..., windows, steps, outputs), in standard deviations."""
@@ -93,21 +105,21 @@ class Folds:
         """Fit without each block in turn, at each of the rising `alphas`, and run freely on that block."""
         settings = [setting._replace(alpha=alpha) for alpha in alphas]
         candidate = self.candidate(settings[0])
-        ridge = candidate.ridge()
         features = torch.cat([chunk for rows in self._excerpts for chunk, _ in candidate.examples(rows)])
-        most = _ROWS_PER_FEATURE * max(candidate.width, 200) // len(self._blocks)
-        parts = []
-        for block in self._blocks:
-            picked = torch.from_numpy(np.sort(np.random.default_rng(0).permutation(block)[:most]))
-            parts.append(ridge.new_statistics().update(features[picked], self.rows[picked, self.inputs :]))
+        most = _ROWS_PER_FEATURE * max(candidate.width, 200) // self.protocol.blocks
+        picks = [block[:most] for block in self._shuffled]
+        fitted_rows = sum(map(len, picks[1:]))
+        maps = maps_without_each(
+            [features[pick] for pick in picks],
+            [self.rows[pick, self.inputs :] for pick in picks],
+            [one.penalty(fitted_rows) for one in settings],
+            precise=settings[0].solver == "qr",
+        )
 
         runs = []
         windows = (one.split(self.counts) for one in (candidate.primed(self.known), self.known, self._input))
-        for part, states, known, input in zip(parts, *windows, strict=True):
-            others = [other for other in parts if other is not part]
-            rows = sum(other.count for other in others)
-            systems = candidate.systems(*ridge._maps([one.penalty(rows) for one in settings], others))
-            runs.append(free_runs(systems, [states] * len(systems), known, input))
+        for weights, biases, states, known, input in zip(*maps, *windows, strict=True):
+            runs.append(free_runs(candidate.systems(weights, biases), [states] * len(alphas), known, input))
         errors = self.error(together := torch.cat(runs, 1))
         best = last_of_best(errors, _TIE)
         return Trial(settings[best], float(errors[best]), together[best].clone())

@@ -122,7 +122,7 @@ class Forecaster(Component):
     @property
     def members_(self) -> dict[str, float]:
         """The members in use, with their weights."""
-        return {label: weight for label, weight, _ in self._engine().trials[:-1] if weight}
+        return self._engine().members
 
     def fit(
         self, series: Data, *, id_col: Name = None, time_col: Name = None, target_col: Name = None

@@ -9,11 +9,10 @@ from torch import Tensor
 from torch_esn._component import Settings
 from torch_esn._warning import warn
 from torch_esn.auto.committee import Committee, Float64Component, Scaling, consensus
-from torch_esn.auto.families import FAMILIES
 from torch_esn.auto.folds import Folds, Protocol, time_scale
 from torch_esn.auto.search import refitted, search
 
-_FAMILIES = (*FAMILIES, "delay line")
+_FAMILIES = ("nearly linear", "nonlinear", "leaky", "slow", "ring", "open ring", "delay line", "delay line")
 _LEAD, _BLOCKS = 50, 4
 _STARTS, _STARTS_AVERAGED = 32, 4
 _REACH = 3.0  # A run has diverged at this multiple of the largest output in the data.

@@ -39,8 +39,13 @@ class Found(NamedTuple):
     runs: Tensor
 
 
-def search(folds: Folds, families: Sequence[str], hidden_size: int | None, seed: int, reach: float) -> Found:
-    """Draw from the `families` in turn. With a `hidden_size`, only settings of that size are chosen."""
+def search(
+    folds: Folds, families: Sequence[str], hidden_size: int | None, seed: int, reach: float, fewest: int = 1
+) -> Found:
+    """Draw from the `families` in turn. With a `hidden_size`, only settings of that size are chosen.
+
+    The committee has at least `fewest` members, whose runs have diverged at ± `reach`.
+    """
     rng, scale = np.random.default_rng(seed), time_scale(folds.recordings, folds.inputs)
     rounds = _rounds(len(folds.rows), hidden_size)
     trials: list[Trial] = []
@@ -64,10 +69,11 @@ def search(folds: Folds, families: Sequence[str], hidden_size: int | None, seed:
 
     eligible = [trial for trial in trials if hidden_size in (None, trial.setting.units)]
     runs = torch.stack([trial.runs for trial in eligible[: _COMMITTEES[-1]]])
-    combined = torch.stack([consensus(runs[:size], reach) for size in _COMMITTEES])
+    sizes = [size for size in _COMMITTEES if size >= fewest]
+    combined = torch.stack([consensus(runs[:size], reach) for size in sizes])
     # The fewer time scales the data span, the more the best trial owes to luck: a large committee is safer.
     choice = last_of_best(folds.error(combined), 1 + 1.5 * math.sqrt(scale / len(folds.rows)))
-    return Found(trials, eligible[: _COMMITTEES[choice]], combined[choice])
+    return Found(trials, eligible[: sizes[choice]], combined[choice])
 
 
 def refitted(folds: Folds, trials: Sequence[Trial]) -> Committee:

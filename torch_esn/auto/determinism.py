@@ -1,0 +1,43 @@
+"""A quick test of whether series follow a rule, which spares noisy ones the search for closed loops."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torch_esn.readouts import Ridge
+from torch_esn.reservoirs import Reservoir
+
+_LAGS, _UNITS, _MOST_ROWS, _MOST_RECORDINGS = 12, 64, 3000, 12
+# Shares of the usual step: an error that leaves no room for noise, and one that is mostly noise.
+_EXACT, _NOISY = 0.03, 0.6
+_NONLINEAR = 0.85  # The share of a linear model's error that shows a nonlinear rule.
+
+
+def looks_deterministic(recordings: Sequence[Tensor], seasons: Sequence[int]) -> bool:
+    """Whether the next step of standardised recordings is all but certain, or follows a nonlinear rule."""
+    channels, longest = recordings[0].shape[1], max(map(len, recordings))
+    seasonal = (season + shift for season in seasons if 4 * season < longest for shift in (0, 1, 2))
+    lags = torch.tensor(sorted({*range(1, _LAGS + 1), *seasonal}))
+    options = {"spectral_radius": 0.6, "input_scaling": 0.6 / channels**0.5, "bias_scaling": 1.0}
+    reservoir = Reservoir(channels, _UNITS, seed=0, dtype=torch.float64, **options)  # type: ignore[arg-type]
+
+    first = int(lags[-1])
+    usable = [rows for rows in recordings if len(rows) > first]
+    picked, parts = usable[:: len(usable) // _MOST_RECORDINGS + 1], []
+    for recording in picked:
+        rows = recording[-first - _MOST_ROWS // len(picked) :].cpu()
+        times = torch.arange(first, len(rows))
+        past = rows[times[:, None] - lags].flatten(1)
+        parts.append((past, reservoir(rows)[0][times - 1], rows[times] - rows[times - 1]))
+    past, states, steps = map(torch.cat, zip(*parts, strict=True))
+    linear, nonlinear = (_miss(features, steps) for features in (past, torch.cat([past, states], 1)))
+    return min(linear, nonlinear) < _EXACT or nonlinear < min(_NOISY, _NONLINEAR * linear)
+
+
+def _miss(features: Tensor, steps: Tensor) -> float:
+    """A ridge's median error on held-out stretches over the median step, for the worst channel that moves."""
+    held = torch.arange(len(steps)) * 12 // len(steps) % 3 == 2
+    ridge = Ridge(features.shape[1], steps.shape[1], dtype=torch.float64).fit(features[~held], steps[~held])
+    errors, sizes = (one[held].abs().median(0).values for one in (ridge(features) - steps, steps))
+    return max((errors / sizes)[steps.any(0)].nan_to_num(torch.inf).tolist(), default=torch.inf)
