@@ -50,6 +50,19 @@ def test_a_long_table_keeps_its_series_apart_and_its_ids_as_text(command, tmp_pa
     assert set(answer["time"]) == {"2024-01-02T00:00:00+01:00"}
 
 
+def test_a_mistyped_year_is_pointed_out(command):
+    content = "year,y\n" + "".join(f"{year},5\n" for year in [*range(2000, 2012), 2031])
+    assert "follows 19 steps without one" in command(content, "--horizon", "1")[2]
+
+
+def test_a_sentinel_needs_a_decision(command):
+    content = "y\n" + "5\n" * 12 + "-999\n"
+    status, _, messages = command(content, "--horizon", "1")
+    assert status == 2 and "--missing=-999" in messages
+    assert command(content, "--horizon", "1", "--missing=-999")[1].endswith("14,5,5,5\n")
+    assert "none missing" in command(content, "--horizon", "1", "--missing=none")[2]
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [

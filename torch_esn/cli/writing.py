@@ -11,7 +11,7 @@ import pandas as pd
 
 from torch_esn import plots
 from torch_esn.auto.frames import FrameLayout
-from torch_esn.auto.tables import read_collection
+from torch_esn.auto.tables import Collection, read_collection
 from torch_esn.cli.reading import Reading
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "＝", "＋", "－", "＠")
@@ -28,7 +28,19 @@ def summary(table: pd.DataFrame) -> str:
     return (
         f"{len(lengths):,} series of {steps} steps, from {first} to {last} "
         f"({collection.layout.timeline.grid}), with {missing or 'none'} missing."
-    )
+    ) + _stragglers(collection)
+
+
+def _stragglers(collection: Collection) -> str:
+    """A warning if a last value lies far beyond the others, as a mistyped year does."""
+    for index, values in enumerate(collection.values):
+        seen = np.flatnonzero(~np.isnan(values[:, 0]))
+        if len(seen) > 1 and (gap := seen[-1] - seen[-2] - 1) > max(6, len(seen) / 2):
+            return (
+                f"\nWarning: the last value of {collection.layout.labels[index]} follows {gap:,} steps "
+                "without one. The forecast starts after it, so check that its time is not mistyped."
+            )
+    return ""
 
 
 def write_table(

@@ -63,9 +63,10 @@ def read_numbers(
         raise ValueError(f"column {column.name!r} must be finite, got {column.quote(int(infinite.argmax()))}")
     values[np.isin(values, [float(text) for text in hints.missing if _PLAIN.fullmatch(text)])] = np.nan
     for sentinel in np.intersect1d(values, _SENTINELS):
-        if np.count_nonzero(values < sentinel / 2) == 1:
-            hints.notes.append(
-                f"If {sentinel:g} in {column.name!r} means no value, pass --missing={sentinel:g}."
+        if np.count_nonzero(values < sentinel / 2) == 1 and "none" not in hints.missing:
+            raise ValueError(
+                f"{sentinel:g} in column {column.name!r} looks like a mark for no value: "
+                f"pass --missing={sentinel:g} if it is, or --missing=none if it is a real value"
             )
     return values[column.codes]
 
