@@ -36,6 +36,11 @@ def fitted():
     return model(season="auto").fit(noisy(120))
 
 
+@pytest.fixture(scope="module")
+def walking():
+    return model(season=None).fit(list(np.random.default_rng(0).standard_normal((150, 66)).cumsum(1)[:, :60]))
+
+
 def long_table(ids, steps, seed=0):
     """Quarterly sales that a promotion lifts by 20, 30, 40 and so on."""
     rng = np.random.default_rng(seed)
@@ -137,9 +142,8 @@ def test_the_reservoir_learns_what_lags_cannot():
     assert errors[0] < errors[1] / 2
 
 
-def test_intervals_match_those_of_a_random_walk():
+def test_intervals_match_those_of_a_random_walk(walking):
     walks = np.random.default_rng(0).standard_normal((1500, 66)).cumsum(1)
-    walking = model(season=None).fit(list(walks[:150, :60]))
     for level in (0.5, 0.99, 0.9):
         lower, upper = map(np.array, walking.predict_interval(list(walks[:, :60]), level=level))
         assert ((lower <= walks[:, 60:]) & (walks[:, 60:] <= upper)).mean() == pytest.approx(level, abs=0.03)
@@ -151,6 +155,31 @@ def test_one_leap_does_not_widen_the_interval_beyond_itself():
     series = np.where(np.arange(100) > 94, 150, 100) + np.random.default_rng(0).standard_normal(100)
     leapt = model(season=None).fit(series)
     assert leapt.predict_interval()[1][0] - leapt.predict()[0] < 50
+
+
+@pytest.mark.parametrize("gap", [slice(136, 160), slice(80, 160), slice(99, 159), slice(1, 160, 3)])
+def test_intervals_allow_for_missing_values(gap, walking):
+    walks = np.random.default_rng(1).standard_normal((300, 166)).cumsum(1)
+    walks[:, gap] = np.nan
+    lower, upper = map(np.array, walking.predict_interval(list(walks[:, :160])))
+    assert 0.8 < ((lower <= walks[:, 160:]) & (walks[:, 160:] <= upper)).mean() < 0.97
+
+
+@pytest.mark.parametrize("odd", [0, 150, 1000])
+def test_an_odd_last_value_may_be_a_spike_or_a_shift(odd, walking):
+    lower, upper = walking.predict_interval(np.r_[100 + np.random.default_rng(0).standard_normal(99), odd])
+    assert (lower <= min(100, odd)).all() and (upper >= max(100, odd)).all()
+
+
+def test_dates_give_a_season_to_little_more_than_one_year():
+    series = pd.Series(noisy(5), pd.date_range("2000-01-01", periods=5, freq="QS"))
+    assert Forecaster(HORIZON).fit(series).seasons_ == (4,)
+
+
+def test_intervals_hold_after_two_seasons():
+    truths = [noisy(9, seed, slope=0) for seed in range(40)]
+    bands = np.array([model().fit(truth[:8]).predict_interval() for truth in truths])[..., 0]
+    assert np.mean([low <= truth[8] <= high for truth, (low, high) in zip(truths, bands, strict=True)]) > 0.8
 
 
 def test_other_series_need_no_refit(fitted):

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_esn.auto.windows import Scaled, changes, masked_mean
+from torch_esn.auto.windows import SPIKE, Scaled, changes, masked_mean
 
 _TINY = 1e-4  # Of a window's spread; keeps the ratios of noise-free windows finite.
 
@@ -37,6 +37,7 @@ class Components:
         gates: (windows, gates): a 1, then summaries in (−1, 1).
         noise: (windows, 4): the mean change of the window without its seasons: over one step, with late
             changes counting most; then evenly, over one, several and many steps.
+        leap: (windows, 1): the size of its last change if that is far beyond the others, or else 0.
     """
 
     def __init__(self, window: Scaled, horizon: int, seasons: Sequence[int]) -> None:
@@ -48,7 +49,7 @@ class Components:
                 adjusted = (adjusted + _tiled(found[period].pattern, seen.shape[1])) * seen
             found[period] = _season(adjusted, seen, period)
             adjusted = (adjusted - _tiled(found[period].pattern, seen.shape[1])) * seen
-        self._level, trends, gates, self.noise = _trend(adjusted, seen, horizon)
+        self._level, trends, gates, self.noise, self.leap = _trend(adjusted, seen, horizon)
         self._patterns = [season.pattern for season in found.values()]
         self._cycles = []
         for period, season in found.items():
@@ -167,8 +168,10 @@ def _bands(harmonics: int, width: float) -> tuple[Tensor, Tensor]:
     return bands / bands.sum(0), (bands / bands.sum(1, keepdim=True)).T
 
 
-def _trend(values: Tensor, seen: Tensor, horizon: int) -> tuple[Tensor, list[Tensor], list[Tensor], Tensor]:
-    """The level, other levels and slopes, gates, and noise of windows without seasons."""
+def _trend(
+    values: Tensor, seen: Tensor, horizon: int
+) -> tuple[Tensor, list[Tensor], list[Tensor], Tensor, Tensor]:
+    """The level, other levels and slopes, gates, noise and last leap of windows without seasons."""
     steps, length, ages = values.shape[1], seen.sum(1, keepdim=True), _ages(values)[:, None]
     # Exponentially weighted means and least-squares slopes, from the quickest to the slowest.
     spans = torch.logspace(math.log10(1.6), math.log10(steps / 2), 6).to(values)
@@ -209,4 +212,5 @@ def _trend(values: Tensor, seen: Tensor, horizon: int) -> tuple[Tensor, list[Ten
         _log_ratio((last - latest.median(1, keepdim=True).values).abs() + noise, noise) - 0.5,  # A leap.
     ]
     lately = masked_mean(sizes, moves_seen.cumsum(1))
-    return level, trends, gates, torch.cat([lately, noise, *spreads[2:]], 1)
+    leap = sizes[:, -1:] * moves_seen[:, -1:] * (sizes[:, -1:] > SPIKE * noise)
+    return level, trends, gates, torch.cat([lately, noise, *spreads[2:]], 1), leap

@@ -55,7 +55,9 @@ class Series(NamedTuple):
 
     def packed(self) -> tuple[Tensor, Tensor]:
         """The bits of all rows, and the length of each series."""
-        rows = np.hstack([np.concatenate(part) for part in self if part])
+        rows = np.concatenate(
+            list(map(np.hstack, zip(self.values, self.known, strict=True))) if self.known else self.values
+        )
         lengths = np.array([len(values) for values in self.values])
         return torch.from_numpy(np.ascontiguousarray(rows).view(np.int64)), torch.from_numpy(lengths)
 
@@ -163,7 +165,8 @@ class Engine(Component):
         lines = [f"Seasons: {' and '.join(map(str, self.blend.seasons)) or 'none'}."]
         if inputs:
             lines.append(f"Known inputs: {', '.join(inputs)}.")
-        lines.append(f"Backtest from {self.origins} origins; errors are relative to the seasonal naive's:")
+        naive = f"the seasonal naive's ({self.season} steps)" if self.blend.seasons else "the last value's"
+        lines.append(f"Backtest from {self.origins} origins; errors are relative to {naive}:")
         lines.append("  weight  error  member")
         for label, weight, error in self.trials:
             lines.append(f"  {weight:6.2f}  {'-' if error is None else format(error, '.2f'):>5}  {label}")

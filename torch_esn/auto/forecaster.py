@@ -52,7 +52,8 @@ class Forecaster(Component):
 
     Use it when you want the next steps of measured data. To design a model yourself, use `ESN`.
     It blends a smoother that was learnt from generated series, that smoother tuned to yours, an echo state
-    network and simple rules, by how they did on the end of your data. Print it to see what it chose.
+    network and simple rules, by how they did on the end of your data. On a deterministic system, closed loops
+    take their place if they do better. Print it to see what it chose.
 
     A series is an array or tensor `(time,)` or `(time, channels)`, a pandas or polars series, or a wide
     frame. A collection is a list of those, or a long table, whose other columns are known inputs. NaN is a
@@ -62,7 +63,7 @@ class Forecaster(Component):
         horizon: How many steps to forecast, up to 10 000.
         season: "auto" finds up to two periods. A number is taken as the shortest, and a week or year above it
             is still looked for. A tuple of up to two is taken as it is. None or 1 means no season.
-        hidden_size: The units of the reservoir; "auto" sizes it to the data, and 0 leaves it out.
+        hidden_size: The units of each reservoir; "auto" sizes them to the data, and 0 leaves them out.
         seed: Fixes the reservoir, the generated series and the choice of windows.
         device: Where features are made and readouts are fitted; by default the CPU.
         id_col: The column that tells the series of a long table apart; by default `unique_id`.
@@ -210,7 +211,10 @@ class Forecaster(Component):
 
     def _fitted_engine(self, data: Series, hints: tuple[int, ...]) -> Engine:
         if not any((~np.isnan(values)).sum(0).max() >= _FEWEST_VALUES for values in data.values):
-            raise ValueError(f"series must have at least {_FEWEST_VALUES} values to learn from, got fewer")
+            raise ValueError(
+                f"series must have at least {_FEWEST_VALUES} values to learn from, got fewer in "
+                f"(time, channels) of {max(values.shape for values in data.values)}"
+            )
         hidden_size = None if self.hidden_size == "auto" else int(self.hidden_size)
         return Engine.fitted(
             data, self.horizon, self.season, hints, hidden_size, self.seed, self._place.device

@@ -99,19 +99,22 @@ class FrameLayout(Layout):
                 f"future must be a table with the known inputs {names} for the {horizon} steps after each "
                 f"series, got {type(future).__name__}. To forecast without them, drop those columns and refit"
             )
-        values = np.hstack([known.read("future", frame) for known in self.columns.inputs])
+        parts = [known.read("future", frame) for known in self.columns.inputs]
         owners, steps = self._place_future(frame, horizon)
-        wanted = (owners >= 0) & (steps >= 1) & (steps <= horizon) & ~np.isnan(values).any(axis=1)
+        wanted = (owners >= 0) & (steps >= 1) & (steps <= horizon)
+        for known, part in zip(self.columns.inputs, parts, strict=True):
+            if np.isnan(part[wanted]).any():
+                raise ValueError(f"future must have no value missing, got NaN in column {known.name!r}")
         places = (owners * horizon + steps - 1)[wanted]
         counts = np.bincount(places, minlength=len(self.ends) * horizon)
         if (wrong := counts != 1).any():
             number, step = divmod(int(wrong.argmax()), horizon)
             when = self.timeline.clock.spell(self._ticks(np.array([step + 1]))[number, 0])
             raise ValueError(
-                f"future must have one row, with no value missing, for each of the {horizon} steps after "
+                f"future must have one row for each of the {horizon} steps after "
                 f"each series, got {counts[wrong][0]} for {_label(self.ids, number)} at {when}"
             )
-        return list(values[wanted][places.argsort()].reshape(len(self.ends), horizon, -1))
+        return list(np.hstack(parts)[wanted][places.argsort()].reshape(len(self.ends), horizon, -1))
 
     def _place_future(self, frame: nw.DataFrame, horizon: int) -> tuple[np.ndarray, np.ndarray]:
         """Each row's series (-1 for one that was not given), and its steps after the end of that series."""

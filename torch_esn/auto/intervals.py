@@ -24,6 +24,8 @@ class _Windows(NamedTuple):
     features: Tensor
     noise: Tensor
     """(windows, 1), in the series' units."""
+    leap: Tensor
+    """Likewise; see `Components.leap`."""
     ahead: Tensor
     """(windows, horizon): how far each step lies beyond the last observed value."""
 
@@ -50,9 +52,12 @@ class Intervals(Component):
         """(origins, horizon), never narrowing with the horizon."""
         rarity, quantiles = -math.log1p(-level), self.quantiles.cpu().double().numpy()
         quantile = np.interp(rarity, _RARITIES, quantiles) * max(1, rarity / _RARITIES[-1])
-        sizes = torch.cat([self._sizes(windows) for windows in self._described(panel, origins)])
+        # A last leap may be a spike or a shift, so the interval must reach both the old level and the new.
+        widths = torch.cat(
+            [(quantile * self._sizes(part)).hypot(part.leap) for part in self._described(panel, origins)]
+        )
         # One or two values say nothing of their noise.
-        return sizes.add_((origins.steps[:, None] < 3) * panel.past(origins, 1).abs()).mul_(quantile)
+        return widths.add_((origins.steps[:, None] < 3) * panel.past(origins, 1).abs(), alpha=quantile)
 
     def calibrate(
         self, panel: Panel, origins: Origins, errors: Tensor, trials: float, rng: np.random.Generator
@@ -89,14 +94,21 @@ class Intervals(Component):
         self.quantiles.copy_(torch.from_numpy(np.maximum.accumulate(quantiles)))
 
     def _described(self, panel: Panel, origins: Origins) -> Iterator[_Windows]:
+        gaps, done = panel.gaps(origins)[:, None], 0
+        gaps = gaps * origins.steps[:, None] / (origins.steps[:, None] - gaps)  # Its slope is a guess too.
+        panel, origins = panel.closed(origins, max(self.seasons, default=1))
         for chunk in counted(origins, self.steps + self.horizon, "Sizing the intervals"):
             window = Scaled(panel.past(chunk, self.steps), min(self.seasons, default=1), False, self.weight)
             parts = Components(window, self.horizon, self.seasons)
             noise = (parts.noise + 1e-4).log()
             height = (-masked_mean(window.values, window.seen)).tanh()  # Errors often grow with the level.
             features = torch.cat([parts.gates, (noise[:, 2:] - noise[:, 1:2]).clamp(-2, 3), height], 1)
-            ahead = panel.gaps(chunk, self.steps) + torch.arange(1, self.horizon + 1, dtype=torch.float64)
-            yield _Windows(features.cpu().double(), noise[:, :1].exp().cpu() * window.scale, ahead)
+            ahead = gaps[done : done + chunk.size] + torch.arange(1, self.horizon + 1, dtype=torch.float64)
+            done += chunk.size
+            # Only the observed values are noisy.
+            share = panel.seen(chunk, self.steps).sum(1) / chunk.steps.clamp_max(self.steps)
+            lately = noise[:, :1].exp().cpu() * window.scale / share.clamp_min(0.05)[:, None]
+            yield _Windows(features.cpu().double(), lately, parts.leap.cpu() * window.scale, ahead)
 
     def _shapes(self, ahead: Tensor) -> list[Tensor]:
         """The ways in which the logarithm of an error may vary with the steps ahead."""

@@ -64,23 +64,29 @@ class Repeat(Member):
 
     @property
     def label(self) -> str:
-        return f"the last {'season' if self.seasons else 'value'}{', with drift' * self.drift}"
+        return (
+            f"the last {('value', 'season', 'long season')[len(self.seasons)]}{', with drift' * self.drift}"
+        )
 
     def forward(self, past: Tensor) -> Tensor:
         return repeated(past, max(self.seasons, default=1), self.horizon, self.drift)
 
 
 class Average(Member):
-    """The mean of the window, which suits rare events."""
+    """The mean of the window, which suits rare events; with `robust`, the mean without its spikes."""
 
-    def __init__(self, horizon: int, seasons: Sequence[int]) -> None:
+    _fixed = (*Member._fixed, "robust")
+
+    def __init__(self, horizon: int, seasons: Sequence[int], robust: bool) -> None:
         super().__init__(horizon, seasons, window_steps(horizon, seasons))
+        self.robust = robust
 
     @property
     def label(self) -> str:
         return "the recent mean"
 
     def forward(self, past: Tensor) -> Tensor:
+        past = despiked(past, self.seasons) if self.robust else past
         return past.nanmean(1, keepdim=True).expand(-1, self.horizon)
 
 
@@ -300,7 +306,7 @@ class Echo(Direct):
     @property
     def label(self) -> str:
         kind = f"a reservoir of {self.hidden_size} units" if self.hidden_size else "a regression"
-        return f"{kind} on the last {self.steps} {'logarithms' if self.log else 'values'}"
+        return f"{kind} on the last {self.steps} values{', as logarithms' * self.log}"
 
     def origins(self, panel: Panel, rng: np.random.Generator) -> Origins:
         last = panel.lengths - self.horizon

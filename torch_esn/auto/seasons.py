@@ -24,7 +24,7 @@ def find_seasons(series: Sequence[np.ndarray], given: int | None, hints: Sequenc
     longest = max(map(len, series))
     spaced = series[:: -(-len(series) // _SERIES)]
     sample = [white for one in spaced if (white := _whitened(one[-_STEPS:])) is not None]
-    hints = [hint for hint in hints if 1.5 * hint <= longest and hint <= MAX_SEASON]
+    hints = [hint for hint in hints if hint < longest and hint <= MAX_SEASON]
     first = given or (hints[0] if hints else _first(sample))
     if first is None:
         return ()

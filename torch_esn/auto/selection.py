@@ -67,8 +67,10 @@ def select(panel: Panel, task: Task) -> Selection:
     blended = errors @ torch.from_numpy(weights)
 
     intervals = copy.deepcopy(_prior(task.horizon, task.seasons, task.seed)[1]).to(task.device)
-    if backtest.origins.size:
-        intervals.calibrate(panel, backtest.origins, blended, backtest.trials, rng)
+    # In under two seasons the pattern passes for noise, so such origins say little of the later ones.
+    if (ripe := backtest.origins.steps >= 2 * min(task.seasons, default=1)).any():
+        share = float(ripe.double().mean())
+        intervals.calibrate(panel, backtest.origins.take(ripe), blended[ripe], share * backtest.trials, rng)
     kept = np.flatnonzero(weights)
     for index in kept:
         members[index].fit(panel, rng, None)
@@ -96,7 +98,10 @@ def candidates(panel: Panel, backtest: "_Backtest") -> list[tuple[Member, float]
     smoothers = [smoother(option, tuned=False) for option in {False, log}]
     found: list[tuple[Member, float]] = [(member, 1 / len(smoothers)) for member in smoothers]
     found += [(Repeat(horizon, seasons, drift), 0.03) for drift in (False, True)]
-    found += [(Line(horizon, seasons), _LINE_ODDS), (Average(horizon, seasons), 0.03 if robust else 1.0)]
+    found += [
+        (Line(horizon, seasons), _LINE_ODDS),
+        (Average(horizon, seasons, robust), 0.03 if robust else 1.0),
+    ]
     if log:
         plain, logged = (backtest.loss(backtest.errors(member)) for member in smoothers)
         log = bool(logged < 1.05 * plain)

@@ -92,10 +92,10 @@ def place_rows(
         advice = "combine the rows, or tell their series apart with id_col"
         raise refuse(int(repeated.argmax()), "have one row for each time", advice)
     if like and like.clock.dated and clock.dated:
-        timeline = Timeline(clock, like.grid, like.wall)
+        timeline, source = Timeline(clock, like.grid, like.wall), " like those of the fit"
     else:
-        timeline = Timeline.infer(clock, earlier, later)
-    regular = f"have regular times ({timeline.grid})"
+        timeline, source = Timeline.infer(clock, earlier, later), ""
+    regular = f"have regular times ({timeline.grid}){source}"
     if (strays := timeline.strays(earlier, later)).any():
         raise refuse(int(strays.argmax()), regular, "mend the time, or resample the series")
     steps = timeline.steps(earlier, later)

@@ -11,7 +11,7 @@ from torch import Tensor
 _CHUNK_VALUES = 2**19
 # Logarithms of values that span more than this would let the smallest decide the forecast.
 _WIDEST_RATIO = 1e4
-_SPIKE = 5  # Times a window's mean change from step to step.
+SPIKE = 5  # Times a window's mean change from step to step.
 
 
 class Origins(NamedTuple):
@@ -89,10 +89,43 @@ class Panel:
         places, inside = self._places(origins, torch.arange(steps))
         return self.values.take(places).masked_fill_(~(inside & self.observed.take(places)), torch.nan)
 
-    def gaps(self, origins: Origins, most: int) -> Tensor:
-        """How many values, up to `most`, are missing just before each origin; (origins, 1)."""
-        places, _ = self._places(origins, -torch.arange(1, most + 1))
-        return (self.observed.take(places).cumsum(1) == 0).sum(1, keepdim=True)
+    def seen(self, origins: Origins, steps: int) -> Tensor:
+        """Which of the `steps` values before each origin were observed."""
+        places, inside = self._places(origins, torch.arange(-steps, 0))
+        return inside & self.observed.take(places)
+
+    def gaps(self, origins: Origins) -> Tensor:
+        """How many values are missing just before each origin."""
+        places = self.starts[origins.series] + origins.steps - 1
+        edges = torch.cat([places[:1] * 0, (self.observed[:-1] & ~self.observed[1:]).nonzero()[:, 0]])
+        latest = edges[torch.searchsorted(edges, places, right=True) - 1]
+        return torch.where(self.observed[places], 0, places - latest)
+
+    def closed(self, origins: Origins, period: int) -> tuple["Panel", Origins]:
+        """The series with whole periods cut out of their gaps, and the same origins in them.
+
+        What fills a gap is smooth, and would hide how noisy a series is.
+        """
+        filling = (~self.observed & ~self.values.isnan()).numpy()
+        firsts, ends = np.flatnonzero(np.diff(filling, prepend=False, append=False)).reshape(-1, 2).T
+        cuts = (ends - firsts - 1) // period * period
+        if not cuts.any():
+            return self, origins
+        values, kept = self.values.numpy().copy(), np.ones(len(filling), bool)
+        firsts, cuts, starts = firsts[cuts > 0], cuts[cuts > 0], self.starts.numpy()
+        # What follows a cut is moved to meet what precedes it.
+        for series in np.unique(owners := np.searchsorted(starts, firsts, "right") - 1):
+            own = slice(*np.searchsorted(owners, [series, series + 1]))
+            moves = np.zeros(int(self.lengths[series]))
+            for first, cut in zip(firsts[own], cuts[own], strict=True):
+                kept[first : first + cut] = False
+                moves[first + cut - starts[series]] = values[first + cut - 1] - values[first - 1]
+            values[starts[series] :][: len(moves)] -= moves.cumsum()
+        places = torch.from_numpy(np.r_[0, kept.cumsum()])
+        begins, ends = places[self.starts], places[self.starts + self.lengths]
+        panel = Panel(torch.from_numpy(values[kept]), self.observed[kept], begins, ends - begins)
+        steps = places[self.starts[origins.series] + origins.steps] - begins[origins.series]
+        return panel, Origins(origins.series, steps)
 
     def _places(self, origins: Origins, offsets: Tensor) -> tuple[Tensor, Tensor]:
         """The places at `offsets` from the origins, held within each series, and which were inside it."""
@@ -146,7 +179,7 @@ def despiked(past: Tensor, seasons: Sequence[int]) -> Tensor:
     """Windows whose values far beyond their neighbours, in time and in season, are drawn back to those."""
     usual = past.diff(dim=1).abs_().nanmean(1, keepdim=True)
     above, below = past[:, 1:-1] - past[:, :-2], past[:, 1:-1] - past[:, 2:]
-    rows, steps = ((above.abs().minimum(below.abs()) > _SPIKE * usual) & (above * below > 0)).nonzero().T
+    rows, steps = ((above.abs().minimum(below.abs()) > SPIKE * usual) & (above * below > 0)).nonzero().T
     if not len(rows):
         return past
     lags = torch.tensor([1, *seasons])
@@ -155,7 +188,7 @@ def despiked(past: Tensor, seasons: Sequence[int]) -> Tensor:
     low, high = extremes(past[rows[:, None], torch.where(inside, places, places[:, :1])].flip(1))
     spikes = past[rows, steps + 1][:, None]
     tamed = spikes.clamp(low, high)
-    tamed = torch.where((spikes - tamed).abs() > _SPIKE * usual[rows], tamed, spikes)
+    tamed = torch.where((spikes - tamed).abs() > SPIKE * usual[rows], tamed, spikes)
     return past.index_put((rows, steps + 1), tamed[:, 0])
 
 
