@@ -177,7 +177,8 @@ def saved_settings(state: Tensor, kind: str) -> Settings:
 def may_fuse(module: nn.Module) -> bool:
     """Whether a kernel may stand in for a call of `module`: no subclass, patch or hook would be skipped."""
     own = module.__dict__
-    if not getattr(module, "_stock", False) or "forward" in own or "run" in own:
+    stock = getattr(module, "_stock", type(module) in (nn.Identity, nn.Linear))
+    if not stock or "forward" in own or "run" in own:
         return False
     return not compat.may_have_hooks(module)
 

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_esn_kernels import pooling, reference, self_check, sliced
+from torch_esn_kernels import reference, self_check, sliced
 from torch_esn_kernels.operands import Loop, Network
 from torch_esn_kernels.router import Router
 from torch_esn_kernels.shapes import Shape
@@ -89,10 +89,15 @@ def select_narrow(backend: str, device: torch.device) -> Callable[..., None] | N
     return module.narrow_update if module else None
 
 
-def select_pooling(
-    backend: str, function: str, device: torch.device, dtype: torch.dtype, carries: bool = False
-) -> Callable[..., tuple[Tensor, Tensor]]:
-    """A function of `pooling`, from the back end that should and can serve it. CUDA leaves it to Triton."""
+def select_unrouted(
+    backend: str,
+    definition: ModuleType,
+    function: str,
+    device: torch.device,
+    dtype: torch.dtype,
+    carries: bool = False,
+) -> Callable[..., Any]:
+    """A function of `definition`, from the back end that should and can serve. CUDA leaves it to Triton."""
     _check_name(backend)
     wanted = device.type if backend == "auto" else backend
     name = {"cpu": "cpu", "cuda": "triton", "triton": "triton"}.get(wanted)
@@ -100,7 +105,7 @@ def select_pooling(
         backend, name, device, (function,) if name == "triton" else (), dtype, None, carries
     )
     _latest.name = name if module else "reference"
-    return getattr(module or pooling, function)
+    return getattr(module or definition, function)
 
 
 def select_host_gram(backend: str) -> HostGram | None:

@@ -77,9 +77,12 @@ class Network(NamedTuple):
         return self._replace(row_starts=row_starts, columns=columns[order].int(), values=values[order])
 
 
-def block_diagonal(networks: Sequence[Network]) -> Network:
-    """One network whose units and channels are those of `networks`, in order. They share an activation."""
-    carries, units = any(network.carries for network in networks), sum(one.units for one in networks)
+def block_diagonal(networks: Sequence[Network], *, carries: bool = False) -> Network:
+    """One network whose units and channels are those of `networks`, in order. They share an activation.
+
+    It has a carry if any of them has, or if `carries` asks for one.
+    """
+    carries, units = carries or any(one.carries for one in networks), sum(one.units for one in networks)
     entries, first = [], 0
     for network in networks:
         if carries and not network.carries:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_esn_kernels import backends, compat, functional
+from torch_esn_kernels import backends, compat, functional, pooling
 from torch_esn_kernels.operands import Network, check_operands
 from torch_esn_kernels.pooling import MEMBER_UNITS, Members
 
@@ -39,7 +39,9 @@ def pooled_sums(
         lengths=(lengths, (batch,)),
         weights=(weights, (batch, sums, steps)),
     )
-    kernel = backends.select_pooling(backend, "pooled_sums", input.device, input.dtype, network.carries)
+    kernel = backends.select_unrouted(
+        backend, pooling, "pooled_sums", input.device, input.dtype, network.carries
+    )
     return kernel(network, input, state, lengths, weights)
 
 
@@ -72,7 +74,7 @@ def pooled_bank(
                 f"{name} must be {dtype} of shape {shape} on {input.device}, got {tensor.dtype} of shape "
                 f"{tuple(tensor.shape)} on {tensor.device}"
             )
-    kernel = backends.select_pooling(backend, "pooled_bank", input.device, input.dtype)
+    kernel = backends.select_unrouted(backend, pooling, "pooled_bank", input.device, input.dtype)
     return kernel(members, input, lengths, thresholds, probes)
 
 

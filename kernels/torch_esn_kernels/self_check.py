@@ -1,19 +1,20 @@
 """A small run of a back end, compared with the reference in float64 on the CPU."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_esn_kernels import pooling, reference, sliced
-from torch_esn_kernels.operands import Loop, Network, Trajectory
-from torch_esn_kernels.shapes import SHAPES, WIDE_LANES, Shape
+from torch_esn_kernels import circuits, pooling, reference, sliced
+from torch_esn_kernels.operands import ACTIVATIONS, Loop, Network, Trajectory
+from torch_esn_kernels.shapes import SHAPES, SINGLE, SPREAD, WIDE_LANES, Shape
 
 TOLERANCES = {torch.float32: 5e-6, torch.float64: 1e-12}
 RECURRENT = ("recurrence", "adjoint", "weight_gradient", "generate")
 POOLED = ("pooled_sums", "pooled_bank")
+CIRCUIT = "run_circuit"
 GRAM = ("gram_update", "sliced_update", "narrow_update")
 
 
@@ -114,6 +115,41 @@ def bank_example(count: int, batch: int, steps: int, channels: int = 3, reads: i
     return members, operands.input[..., :channels], operands.lengths, network.retain - 0.3, probes
 
 
+def circuit_example(
+    sizes: Sequence[int],
+    batch: int,
+    steps: int,
+    learns: bool,
+    device: torch.device | str = "cpu",
+    dtype: torch.dtype = torch.float64,
+    outputs: int = 3,
+) -> tuple:
+    """Operands of `run_circuit`. Each stage reads the one before it, and every other one has a carry."""
+    stages, sources, widths = [], [], [2, *sizes]
+    for index, units in enumerate(sizes):
+        one = example([row % 5 for row in range(units)], 0, 0, widths[index])
+        network = (one.with_carry([2] * units) if index % 2 else one).network
+        stages.append(network._replace(activation=list(ACTIVATIONS)[(index + 1) % len(ACTIVATIONS)]))
+        sources.append(sum(widths[:index]))
+    width = sum(widths)
+    taps = range(1), range(2 + sizes[0] // 2, width), range(1, 2)
+    features = 2 * sum(map(len, taps))
+    wide = example([0] * (features + width), batch, steps, 2, outputs)
+    weight, bias = moved((wide.loop.weight[:, :features], wide.loop.bias), device, torch.float64)
+    networks, wiring, input, values = moved(
+        (tuple(stages), wide.loop.wiring, wide.input, wide.state[:, :width]), device, dtype
+    )
+    circuit = circuits.Circuit(networks, tuple(sources), taps, True, wiring, weight, bias, "tanh")
+    if not learns:
+        return circuit, input, values, None
+    square = example([0] * features, 1, features)
+    rates = torch.cat([0.3 + wide.jitter[0, :, :2] / 2, 1 + wide.jitter[0, :, 2:3] / 10], 1)
+    lesson = circuits.Lesson(
+        wide.drive[0, :, :outputs], rates, square.drive[0] / features**0.5, square.state[0]
+    )
+    return circuit, input, values, moved(lesson, device, torch.float64)
+
+
 def moved(operand: Any, device: torch.device | str, dtype: torch.dtype) -> Any:
     """A tensor, or nested tuples of them, on `device` and with `dtype` for floating point."""
     if isinstance(operand, Tensor):
@@ -158,6 +194,8 @@ def error(
     """How far one function of a back end is from the reference: in `shape`, or in the worst of its shapes."""
     if function in GRAM:
         return _gram_error(getattr(module, function), device, dtype, slices=function == "sliced_update")
+    if function == CIRCUIT:
+        return _circuit_error(module.run_circuit, device, dtype)
     if function in POOLED:
         return _pooled_error(getattr(module, function), function, device, dtype, carries)
     if shape is None and (every_shape := getattr(module, "SHAPES_OF", {}).get(function)):
@@ -224,6 +262,18 @@ def _pooled_error(
         options = [{"shape": shape} for shape in SHAPES.values()] if shaped else [{}]
     expected, operands = getattr(pooling, function)(*arguments), moved(arguments, device, dtype)
     return max(relative_error(kernel(*operands, **option), expected) for option in options)
+
+
+def _circuit_error(kernel: Callable, device: torch.device, dtype: torch.dtype) -> float:
+    sizes, steps = ([530, 150], 19) if device.type == "cuda" else ([5, 4], 2)
+    shaped = kernel.__module__.startswith("torch_esn_kernels.triton")
+    worst = 0.0
+    for batch, learns in ((2, False), (1, True)):
+        expected = circuits.run_circuit(*circuit_example(sizes, batch, steps, learns))
+        operands = circuit_example(sizes, batch, steps, learns, device, dtype)
+        for option in [{"shape": SINGLE}, {"shape": SPREAD}] if shaped else [{}]:
+            worst = max(worst, relative_error(kernel(*operands, **option), expected))
+    return worst
 
 
 def _gram_error(update: Callable, device: torch.device, dtype: torch.dtype, *, slices: bool) -> float:

@@ -87,3 +87,8 @@ def packed_depth(network: Network) -> int:
     """The longest row that one thread sums alone. A random matrix all but never has a longer one."""
     mean = network.values.numel() / max(1, network.units)
     return math.ceil(min(mean + 6 * math.sqrt(mean) + 4, max(mean, network.units)))
+
+
+def of_circuit(work: int, phases: int, batch: int, device: torch.device) -> Shape:
+    """The shape for a circuit whose step has so many multiply-adds and phases."""
+    return SPREAD if work > _SYNC_WORK * phases and 2 * batch <= multiprocessors(device) else SINGLE

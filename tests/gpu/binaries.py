@@ -13,6 +13,7 @@ TIME_LOOPS = {
     "_recurrence": "forward.py",
     "_adjoint": "backward.py",
     "_generate": "closed_loop.py",
+    "_circuit": "circuit.py",
     "_pooled_sums": "pooled_sums.py",
     "_pooled_bank": "pooled_bank.py",
 }
@@ -49,7 +50,7 @@ def compiled(*requests):
 def assert_sound(target, binaries):
     # Sizes, options and activations must not call for further binaries, which this test would not see.
     expected = {"_recurrence": 4, "_adjoint": 4, "_generate": 2, "_weight_gradient": 2, "_gram": 4}
-    expected |= {"_pooled_sums": 4, "_pooled_bank": 2}
+    expected |= {"_pooled_sums": 4, "_pooled_bank": 2, "_circuit": 2}
     expected |= {"_pack": 4} if target == "sm_75" else {"_pack": 4, "_gram_sliced": 1}
     assert Counter(binary["kernel"] for binary in binaries) == expected
     if target.startswith("sm_"):

@@ -40,6 +40,11 @@ def launch_everything(gram_dtypes, has_int8_products):
         backend.recurrence(plain, operands.input, operands.state, keep="final", starts=operands.lengths)
         for shape in shapes.SHAPES.values():
             backend.pooled_sums(*operands.arguments("pooled_sums"), shape=shape)
+        circuit = self_check.circuit_example(
+            [min(units, 9)] * (1 + batch % 2), batch, 1, batch == 1, "meta", dtype
+        )
+        for shape in (shapes.SINGLE, shapes.SPREAD):
+            backend.run_circuit(*circuit, shape=shape)
         bank = self_check.moved(self_check.bank_example(1 + units // 64, batch, batch), "meta", dtype)
         backend.pooled_bank(*bank)
         backend.pooled_bank(*bank[:-1])

@@ -63,7 +63,10 @@ def test_only_a_deliberate_overrun_is_reported(tmp_path):
         "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1",
     }
     tests = [
-        *(f"tests/kernels/test_{name}.py" for name in ("properties", "pooling", "carry", "program")),
+        *(
+            f"tests/kernels/test_{name}.py"
+            for name in ("properties", "pooling", "carry", "program", "circuits")
+        ),
         "-k",
         "extension",
     ]

@@ -43,7 +43,8 @@ OUTPUTS = {
 )
 def test_feedback_equals_a_plain_loop(fused, inputs, feedback, options, device):
     reservoir = Reservoir(inputs, 15, feedback_size=feedback, leak_rate=0.7, **F64)
-    model = ESN(reservoir if fused else Stack(reservoir), 2, alpha=1e-2, **options).to(device)
+    layer = reservoir if fused else Stack(reservoir, nn.Dropout(0))  # No kernel knows that module.
+    model = ESN(layer, 2, alpha=1e-2, **options).to(device)
     u, y, step = U[:, :inputs], 0.5 * Y + 0.4, stepper(reservoir, 0.7)
     activate, invert = OUTPUTS[options.get("output_activation", "identity")]
     mean, scale = (

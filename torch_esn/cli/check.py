@@ -66,7 +66,7 @@ def _agreement(module: ModuleType, device: torch.device) -> tuple[bool, str]:
     """Whether every function of a back end is within its limits, and the worst error in each dtype."""
     functions = [
         name
-        for name in (*self_check.RECURRENT, *self_check.POOLED, *self_check.GRAM)
+        for name in (*self_check.RECURRENT, *self_check.POOLED, self_check.CIRCUIT, *self_check.GRAM)
         if hasattr(module, name)
     ]
     if "sliced_update" in functions and not products.has_int8_products(device):

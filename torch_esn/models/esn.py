@@ -25,6 +25,7 @@ from torch_esn.data.source import Source
 from torch_esn.models import calibration, closed_loop, fitting, held_out, plausibility
 from torch_esn.models.attachment import build_readout, checked_reservoir, match_saved_readout
 from torch_esn.models.checkpoint import checkpoint_for
+from torch_esn.models.fused_loop import FusedLoop
 from torch_esn.models.learner import ToStandardize, starting_experience
 from torch_esn.models.model import Model, joined
 from torch_esn.models.progress import Progress
@@ -318,15 +319,12 @@ class ESN(Model):
         outputs = batch.input.blank(self.output_size, dtype, device)
         with self._continuing(batch, reader, state) as (this_pass, sweep):
             for chunk in this_pass.chunks(sweep):
-                emit = closed_loop.learning_emitter(self, readout, chunk)
                 state = self._or_zeros(sweep.state, chunk)
                 if teacher_forcing:
                     features, sweep.state = self._harvest(chunk.signal, state, chunk.lengths, this_pass.run)
-                    output = emit(features[0], 0)[None]
+                    output = closed_loop.learning_emitter(self, readout, chunk)(features[0], 0)[None]
                 else:
-                    output, sweep.state = closed_loop.stepwise(
-                        self, chunk.input, state, None, emit, this_pass.run
-                    )
+                    output, sweep.state = closed_loop.learning(self, readout, chunk, state, this_pass.run)
                 outputs.write(chunk.group, chunk.start, output)
         plausibility.check_fit(self)
         return outputs.unwrap(), sweep.final[0] if batch.input.layout == "single" else sweep.final
@@ -406,9 +404,9 @@ class ESN(Model):
         return without_padding(self._emit(features), lengths), state
 
     def _run_looped(self, supplied: Tensor, looped: dict[int, int], state: Tensor) -> Tensor:
-        if not closed_loop.fuses(self):
+        if (loop := FusedLoop.of(self, looped, supplied, state)) is None:
             return super()._run_looped(supplied, looped, state)
-        return closed_loop.fused(self, self.standardizer(supplied), looped, state)[0]
+        return loop.run(self.standardizer(supplied), state)[0]
 
     def _call(self, run: Run, input: Data, state: Any, lengths: Data, channels: int) -> tuple[Any, Tensor]:
         plain = not torch.compiler.is_compiling() and lengths is None and run == self.run

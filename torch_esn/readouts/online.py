@@ -66,16 +66,30 @@ class OnlineReadout(LinearReadout):
             shape = (*x.shape[:-1], self.out_features)
             if len(rows) == 0:
                 return self.weight.new_empty(shape)
-            state: dict[str, Any] = dict(self._buffers) | {"exact_map": self._current_map()}
+            state = self._working_state()
             predictions = self._learn(state, rows.double(), y.double(), weight)
-            rounded = state["exact_map"].to(self.weight.dtype)
-            self._check_step(rows, y, weight, rounded)
-            if blas.serves(rows) and len(rows) >= _ROWS_TO_JUDGE:
-                self._warn_if_diverging(predictions, y)
-            self._buffers.update(state)
-            self._write(rounded[:, :-1], rounded[:, -1])
-            vars(self)["_learned"] = True
+            self._commit(state, rows, y, weight, predictions)
             return predictions.to(self.weight).reshape(shape)
+
+    def _working_state(self) -> dict[str, Any]:
+        return dict(self._buffers) | {"exact_map": self._current_map()}
+
+    def _commit(
+        self,
+        state: dict[str, Tensor],
+        x: Tensor,
+        y: Tensor,
+        weight: Tensor | None,
+        predictions: Tensor | None,
+    ) -> None:
+        """Adopt the state that these rows have led to, unless they or it are unsound."""
+        rounded = state["exact_map"].to(self.weight.dtype)
+        self._check_step(x, y, weight, rounded)
+        if predictions is not None and blas.serves(x) and len(x) >= _ROWS_TO_JUDGE:
+            self._warn_if_diverging(predictions, y)
+        self._buffers.update(state)
+        self._write(rounded[:, :-1], rounded[:, -1])
+        vars(self)["_learned"] = True
 
     def _warn_if_diverging(self, predictions: Tensor, y: Tensor) -> None:
         latest, usual = predictions[-1].abs().max(), max(y.abs().max(), predictions[0].abs().max())

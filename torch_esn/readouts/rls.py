@@ -1,6 +1,7 @@
 """Recursive least squares."""
 
 import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -15,7 +16,7 @@ from torch_esn.readouts.moments import ratio
 from torch_esn.readouts.online import OnlineReadout
 from torch_esn.readouts.ridge import Ridge
 from torch_esn.readouts.rows import float64_device, learning
-from torch_esn_kernels import blas
+from torch_esn_kernels import Lesson, blas, circuit_ops
 from torch_esn_kernels import rls as kernels
 
 _BLOCK_ROWS = 4096
@@ -23,6 +24,9 @@ _GROWTH = 100.0  # How far forgetting may inflate P between two looks at it.
 _FADED_ALPHA = 1e-4  # The share of alpha that is put back where forgetting has left less.
 # One entry per set of outputs with the same sample weights: a single one until the weights differ.
 _PER_WEIGHTING = ("root", "feature_mean", "total")
+
+# Runs some steps of a closed loop with a weight and bias, and gives them as learned, with the root and mean.
+LearningLoop = Callable[[slice, tuple[Tensor, Tensor], Lesson], Sequence[Tensor]]
 
 
 class Tracking(NamedTuple):
@@ -60,6 +64,7 @@ class RLS(OnlineReadout):
 
     _adopted: tuple[str, ...] = ("_learned", "alpha", "forgetting")
     _rules: ClassVar[Rules] = {"alpha": _checks.positive, "forgetting": _checks.share}
+    root: Tensor
     total: Tensor
     _divergence_remedy = "raise alpha or forgetting, rescale the data, or use a wider dtype"
     _counted: tuple[Tensor | None, int] = None, 0
@@ -153,9 +158,7 @@ class RLS(OnlineReadout):
         if len(state["root"]) == 1 and alike:
             run = _Run(self, state["exact_map"], *(state[name][0] for name in _PER_WEIGHTING))
             predictions = run.learn(x, y, weight[:, 0], steps)
-            state.update(
-                {name: getattr(run, name)[None] for name in _PER_WEIGHTING}, exact_map=run.exact_map()
-            )
+            state.update(run.state())
             return predictions
         self._check_memory(self.out_features)
         runs = [
@@ -168,6 +171,20 @@ class RLS(OnlineReadout):
         state.update({name: torch.stack([getattr(run, name) for run in runs]) for name in _PER_WEIGHTING})
         state["exact_map"] = torch.cat([run.exact_map() for run in runs])
         return torch.cat(columns, 1)
+
+    def _can_learn_in_a_loop(self) -> bool:
+        """Whether a kernel can learn as `adapt` would. It keeps one root for all the outputs."""
+        plain = type(self) is RLS and "adapt" not in vars(self)
+        return plain and len(self.root) == 1 and circuit_ops.can_serve(self.weight.device)
+
+    @learning()
+    def _adapt_in_a_loop(self, y: Tensor, loop: LearningLoop) -> None:
+        """`adapt` to the targets of rows that depend on the predictions before them."""
+        if len(y):
+            state = self._working_state()
+            run = _Run(self, state["exact_map"], *(state[name][0] for name in _PER_WEIGHTING))
+            run.learn_in_a_loop(y.double(), loop, self._count_steps(state, len(y)))
+            self._commit(state | run.state(), y[:, :0], y, None, None)
 
 
 class _Run:
@@ -189,21 +206,43 @@ class _Run:
         bias = torch.addmv(self.target_mean, self.weight, self.feature_mean, alpha=-1)
         return torch.cat([self.weight, bias[:, None]], 1)
 
+    def state(self) -> dict[str, Tensor]:
+        """That of a rule whose outputs all share their sample weights."""
+        return {name: getattr(self, name)[None] for name in _PER_WEIGHTING} | {"exact_map": self.exact_map()}
+
     def learn(self, x: Tensor, y: Tensor, weight: Tensor, steps: int) -> Tensor:
+        predictions = []
+        for rows in self._stretches(len(x), steps):
+            if (row := rows.start) + 1 == rows.stop:
+                predictions.append(self._row(x[row], y[row], kernels.number(weight[row]))[None])
+            else:
+                predictions.append(self._block(x[rows], y[rows], weight[rows]))
+        return torch.cat(predictions)
+
+    def learn_in_a_loop(self, y: Tensor, loop: LearningLoop, steps: int) -> None:
+        """`_row` for each target, with a weight of 1, inside a kernel."""
+        for rows in self._stretches(len(y), steps):
+            fading = self.forgetting ** torch.arange(len(y[rows]), dtype=y.dtype, device=y.device)
+            totals = self.forgetting * self.total * fading + fading.cumsum(0)  # each row's own included
+            shares = self.centred / totals
+            growth = torch.full_like(totals, self.forgetting**-0.5)
+            rates = torch.stack([shares, (1 - shares) / self.forgetting, growth], 1)
+            lesson = Lesson(y[rows], rates, self.root, self.feature_mean)
+            learned = loop(rows, (self.weight, self.target_mean), lesson)
+            (self.weight, self.target_mean, self.root, self.feature_mean), self.total = learned, totals[-1]
+
+    def _stretches(self, count: int, steps: int) -> Iterator[slice]:
+        """The rows to learn at a time. Between them, P is held back where it needs to be."""
         # P is looked at on fixed step numbers, so that how the rows are chunked changes nothing.
         fading = -math.log(self.forgetting)
         period = max(1, int(math.log(_GROWTH) / fading)) if fading else 2**62
-        predictions, start = [], 0
-        while start < len(x):
-            stop = min(len(x), start + min(_BLOCK_ROWS, period - (steps + start) % period))
-            if stop - start == 1:
-                predictions.append(self._row(x[start], y[start], kernels.number(weight[start]))[None])
-            else:
-                predictions.append(self._block(x[start:stop], y[start:stop], weight[start:stop]))
+        start = 0
+        while start < count:
+            stop = min(count, start + min(_BLOCK_ROWS, period - (steps + start) % period))
+            yield slice(start, stop)
             start = stop
             if (steps + start) % period == 0:
                 self.root = kernels.held_back(self.root, _FADED_ALPHA * self.alpha)
-        return torch.cat(predictions)
 
     def _row(self, x: Tensor, y: Tensor, weight: kernels.Number) -> Tensor:
         self.total = self.forgetting * self.total

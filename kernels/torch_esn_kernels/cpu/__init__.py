@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_esn_kernels import compat, reference
+from torch_esn_kernels.circuits import Circuit, Lesson
 from torch_esn_kernels.cpu import memory
 from torch_esn_kernels.operands import ACTIVATIONS, Adjoint, Loop, Network, Trajectory
 from torch_esn_kernels.pooling import STATISTICS, Members
@@ -26,6 +27,7 @@ __all__ = [
     "pooled_bank",
     "pooled_sums",
     "recurrence",
+    "run_circuit",
     "step",
     "unavailable",
     "use_instruction_set",
@@ -140,6 +142,28 @@ def generate(
     activation = _ACTIVATION_NUMBERS[loop.activation]
     _native.generate(*_describe(network), batch, steps, size, activation, *operands, *results)
     return results
+
+
+def run_circuit(
+    circuit: Circuit, input: Tensor, values: Tensor, lesson: Lesson | None = None
+) -> tuple[Tensor, ...]:
+    """See `circuits.run_circuit`. The kernel works in place, on copies."""
+    (batch, steps, channels), (size, features) = input.shape, circuit.weight.shape
+    places = zip(circuit.stages, circuit.sources, circuit.places(), strict=True)
+    stages = tuple((_describe(stage)[1], source, place.start) for stage, source, place in places)
+    taps = tuple((tap.start, tap.stop) for tap in circuit.taps)
+    targets, rates, root, mean = lesson or (None,) * 4
+    changed = [
+        None if one is None else one.clone(memory_format=torch.contiguous_format)
+        for one in (values, circuit.weight, circuit.bias, root, mean)
+    ]
+    outputs, activation = _new(input, batch, steps, size), _ACTIVATION_NUMBERS[circuit.activation]
+    sizes, operands = (
+        (batch, steps, channels, features, size),
+        _readable(circuit.wiring, input, targets, rates),
+    )
+    _native.circuit(_settings(input), stages, taps, *sizes, activation, *operands, *changed, outputs)
+    return outputs, *(one for one in changed[: 5 if lesson else 1] if one is not None)
 
 
 def pooled_sums(

@@ -7,6 +7,7 @@ from torch_esn_kernels.operands import Loop, Network
 from torch_esn_kernels.shapes import Shape
 from torch_esn_kernels.triton import launch
 from torch_esn_kernels.triton.backward import adjoint, weight_gradient
+from torch_esn_kernels.triton.circuit import run_circuit
 from torch_esn_kernels.triton.closed_loop import generate
 from torch_esn_kernels.triton.forward import advance, recurrence
 from torch_esn_kernels.triton.gram import gram_update, narrow_update
@@ -25,6 +26,7 @@ __all__ = [
     "pooled_bank",
     "pooled_sums",
     "recurrence",
+    "run_circuit",
     "sliced_update",
     "takes",
     "unavailable",

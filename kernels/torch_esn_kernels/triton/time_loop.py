@@ -30,12 +30,13 @@ def run_in_time(
     passes: int,
     source: Callable[[int, int], Tensor],
     phases: int = 1,
+    programs: int = 0,
     **arguments: Any,
 ) -> None:
     """Run a kernel's ticks, `phases` to a pass, for so many groups of `shape.lanes` sequences.
 
     `source(parity, part)` is the (B, N) view of the buffer that an even or an odd pass multiplies by W, which
-    is part 0, or by R, which is part 1.
+    is part 0, or by R, which is part 1. A spread group gets a program for each tile, or up to `programs`.
     """
     if passes * phases >= 2**30:
         raise ValueError(f"one call takes fewer than {2**30 // phases} steps, got {passes}")
@@ -46,7 +47,7 @@ def run_in_time(
     start = functools.partial(
         launch.launch,
         kernel,
-        (groups, max(1, min(tiles, room))),
+        (groups, max(1, min(programs or tiles, room))),
         device,
         _WARPS,
         **product.packed(network, tile_rows, 0 if shape.dense else tiles, _WARPS),

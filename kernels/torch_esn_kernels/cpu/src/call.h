@@ -101,6 +101,22 @@ struct GenerateCall : Call {
     Operand outputs, final;  // results
 };
 
+struct Stage {
+    Network network;
+    Index source, place;  // of its input and of its units, in the circuit's values
+};
+
+// Each stage has its own network, so the call's is unused. It learns if it has rates.
+struct CircuitCall : Call {
+    std::vector<Stage> stages;
+    std::vector<std::pair<Index, Index>> taps;
+    Index channels, features, output_size;
+    Activation output_activation;
+    Operand wiring, input, targets, rates;
+    Operand values, weight, bias, root, mean;  // changed in place
+    Operand outputs;                           // result
+};
+
 // With d = [x y] - origin: sums = Σ weight d, and the scatter about pull * sums is added to the other results.
 struct GramCall {
     Index rows, features, outputs;
@@ -122,6 +138,7 @@ struct Kernels {
     void (*adjoint)(const AdjointCall&, Team&);
     void (*weight_gradient)(const WeightGradientCall&, Team&);
     void (*generate)(const GenerateCall&, Team&);
+    void (*circuit)(const CircuitCall&, Team&);
     void (*pooled_sums)(const SumsCall&, Team&);
     void (*pooled_bank)(const BankCall&, Team&);
     void (*gram)(const GramCall&, Team&);

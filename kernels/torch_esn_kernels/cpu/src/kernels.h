@@ -4,6 +4,7 @@
 
 #include "abreast.h"
 #include "checksum.h"
+#include "circuit.h"
 #include "gram.h"
 #include "pooled_bank.h"
 #include "pooled_sums.h"
@@ -45,7 +46,7 @@ void scale(void* target, const void* source, const void* factor, Index size) {
 }
 
 template <class T>
-constexpr Kernels kKernels{recurrence<T>, adjoint<T>, weight_gradient<T>, generate<T>,
+constexpr Kernels kKernels{recurrence<T>, adjoint<T>, weight_gradient<T>, generate<T>, circuit<T>,
                            pooled_sums<T>, pooled_bank<T>, gram<T>, scale<T>, new_program<T>, checksum};
 
 }  // namespace

@@ -70,6 +70,24 @@ int to_network(PyObject* fields, void* target) {
                             to_activation, &n.activation, &n.carries);
 }
 
+int to_stages(PyObject* tuple, void* target) {
+    auto& stages = *static_cast<std::vector<Stage>*>(target);
+    for (Index i = 0; i < PyTuple_Size(tuple); ++i) {
+        Stage& s = stages.emplace_back();
+        if (!PyArg_ParseTuple(PyTuple_GetItem(tuple, i), "O&nn", to_network, &s.network, &s.source, &s.place)) return 0;
+    }
+    return !PyErr_Occurred();
+}
+
+int to_taps(PyObject* tuple, void* target) {
+    auto& taps = *static_cast<std::vector<std::pair<Index, Index>>*>(target);
+    for (Index i = 0; i < PyTuple_Size(tuple); ++i) {
+        auto& [first, end] = taps.emplace_back();
+        if (!PyArg_ParseTuple(PyTuple_GetItem(tuple, i), "nn", &first, &end)) return 0;
+    }
+    return !PyErr_Occurred();
+}
+
 const Kernels* find_kernels(const char* name, bool float64) {
     for (const InstructionSet& set : kInstructionSets) {
         if (std::strcmp(set.name, name) == 0) return &set.kernels(float64);
@@ -153,6 +171,20 @@ PyObject* generate(PyObject*, PyObject* arguments) {
               ESN_OPERAND(weight), ESN_OPERAND(square_weight), ESN_OPERAND(output_bias), ESN_OPERAND(input),
               ESN_OPERAND(state), ESN_OPERAND(output), ESN_OPERAND(outputs), ESN_OPERAND(final));
     return launch(settings.kernels->generate, call, settings);
+}
+
+PyObject* circuit(PyObject*, PyObject* arguments) {
+    CircuitCall call{};
+    Settings settings;
+    if (!PyArg_ParseTuple(arguments, "O&O&O&nnnnnO&O&O&O&O&O&O&O&O&O&O&", to_settings, &settings, to_stages, &call.stages,
+                          to_taps, &call.taps, &call.batch, &call.steps, &call.channels, &call.features,
+                          &call.output_size, to_activation, &call.output_activation, ESN_OPERAND(wiring),
+                          ESN_OPERAND(input), ESN_OPERAND(targets), ESN_OPERAND(rates), ESN_OPERAND(values),
+                          ESN_OPERAND(weight), ESN_OPERAND(bias), ESN_OPERAND(root), ESN_OPERAND(mean),
+                          ESN_OPERAND(outputs))) {
+        return nullptr;
+    }
+    return launch(settings.kernels->circuit, call, settings);
 }
 
 PyObject* pooled_sums(PyObject*, PyObject* arguments) {
@@ -261,6 +293,7 @@ PyMethodDef methods[] = {
     {"adjoint", adjoint, METH_VARARGS, nullptr},
     {"weight_gradient", weight_gradient, METH_VARARGS, nullptr},
     {"generate", generate, METH_VARARGS, nullptr},
+    {"circuit", circuit, METH_VARARGS, nullptr},
     {"pooled_sums", pooled_sums, METH_VARARGS, nullptr},
     {"pooled_bank", pooled_bank, METH_VARARGS, nullptr},
     {"one_step", one_step, METH_VARARGS, nullptr},
