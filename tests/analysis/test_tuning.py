@@ -261,6 +261,42 @@ def test_diverging_trials_lose(horizon):
         search(space={"spectral_radius": [3]})
 
 
+@pytest.mark.parametrize("kind", ["series", "known input", "feedback", "stack"])
+def test_alphas_score_together_as_they_do_a_step_at_a_time(kind):
+    both, sizes = np.c_[SERIES[:200], INPUT[:200] + 500], {"known input": (2, 1, 0), "feedback": (1, 1, 1)}
+    data = {"known input": (both[:-1], both[1:, :1]), "feedback": (INPUT[:200], TARGET[:200])}
+
+    def scores(hooked):
+        def make(seed):
+            layer = build(seed, *sizes.get(kind, ())).reservoir
+            layer = Stack(layer, Reservoir(20, 5, seed=seed, dtype=DOUBLE)) if kind == "stack" else layer
+            if hooked:
+                layer.register_forward_hook(lambda *_: None)
+            return ESN(layer, 1, normalize=True)
+
+        def metric(prediction, target):
+            seen.append(prediction)
+            return nmse(prediction, target)
+
+        seen, options = [], ONE | {"alphas": [1e-3, 0.1, 10], "loop": [0] if kind == "known input" else None}
+        tune(*data.get(kind, [SERIES[:200]]), build=make, horizon=8, forecasts=2, metric=metric, **options)
+        return torch.stack(seen)
+
+    torch.testing.assert_close(scores(False), scores(True))
+
+
+@pytest.mark.parametrize("form", ["series", "pairs", "generator"])
+def test_a_short_series_holds_out_more(form):
+    series = SERIES[:60] if form == "generator" else SERIES[:61]
+    data = {"series": [series], "pairs": [series[:-1], series[1:]], "generator": [None, series]}[form]
+    search = partial(tune, *data, hidden_size=10, **ONE | {"washout": 5})
+    assert search(horizon=14).best == search(horizon=14, validation=21).best
+    with pytest.warns(UserWarning, match="horizon=45: those scored have 30 steps"):
+        assert search(horizon=45).best == search(horizon=30, validation=30).best
+    with pytest.raises(ValueError, match="at most the 12 validation steps"):
+        search(horizon=14, validation=12)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -3,6 +3,7 @@ import torch
 
 import torch_esn_kernels as kernels
 from torch_esn import Reservoir
+from torch_esn.models import candidates
 from torch_esn.models.candidates import System, run_together
 
 
@@ -13,6 +14,11 @@ def system(seed, units, gain=0.1, activation="tanh"):
     wiring = torch.tensor([[0.0], [1.0]], dtype=torch.float64)
     loop = kernels.Loop(wiring, weight, squared if seed % 2 else None, weight[:, 0], "identity")
     return System(reservoir.network(), loop)
+
+
+@pytest.fixture(autouse=True)
+def groups_of_four(monkeypatch):
+    monkeypatch.setattr(candidates, "_CHANNELS_ON_CPU", 4 * 3 * 2)
 
 
 def together_and_alone(systems):

@@ -109,7 +109,8 @@ def tune(
         seeds: How many reservoirs to average over, or their seeds.
         alphas: Ridge penalties to try. By default, the one that `alpha="auto"` finds and the powers of ten
             above it up to 1e4, unless `build` sets an alpha or a readout of another kind.
-        validation: The share of each sequence that is held out, or as an integer its number of steps.
+        validation: The share of each sequence that is held out, or as an integer its number of steps. A
+            share of a series that is too short for the `horizon` grows, up to half of the series.
         washout: As for `ESN.fit`; by default 100, or a fifth of the shortest training part if that is less.
         lengths: The steps in each sequence of a padded batch.
         horizon: Score closed-loop forecasts of so many steps. Without it, each step is predicted from the

@@ -13,6 +13,7 @@ from torch import Tensor
 
 import torch_esn_kernels as kernels
 from torch_esn import _checks
+from torch_esn._warning import warn
 from torch_esn.analysis import probe
 from torch_esn.data.arrays import as_numpy, named
 from torch_esn.data.batch import Batch, Sweep
@@ -20,6 +21,7 @@ from torch_esn.data.transfer import widest_dtype
 from torch_esn.models import ESN, DivergenceError, closed_loop
 from torch_esn.models.experience import Experience
 from torch_esn.models.forecasting import looped_channels
+from torch_esn.models.fused_loop import FusedLoop, LinearMap
 from torch_esn.readouts import AveragedRidge, NonFiniteError
 from torch_esn.reservoirs.training import evaluating
 
@@ -50,7 +52,16 @@ class Validation:
             [named(i, part.names) for i in part.trimmed()] for part in (data.input, data.target)
         )
         self.names = data.input.names, data.target.names
-        self.cuts = self.lengths - _held_out_steps(validation, self.lengths)
+        held_out = _held_out_steps(validation, self.lengths)
+        if horizon is not None:
+            horizon = _checks.integer("horizon", horizon)
+            if (
+                horizon > held_out.max()
+                and not isinstance(validation, int | np.integer)
+                and self._is_series()
+            ):
+                held_out, horizon = _with_room_for(horizon, held_out, self.lengths)
+        self.cuts = self.lengths - held_out
         shortest = int(self.cuts.min())
         self.washout = min(100, shortest // 5) if washout is None else _checks.integer("washout", washout, 0)
         if self.washout >= shortest:
@@ -62,7 +73,7 @@ class Validation:
         variance = (self.truth - self.truth[0]).var(0, correction=0)
         self.variance = torch.where(variance > 0, variance, 1)
         if horizon is not None:
-            self.origins = self._origins(_checks.integer("horizon", horizon), forecasts)
+            self.origins = self._origins(horizon, forecasts)
             self.truth = self._windows(self.target, 0, horizon)
 
     def scores(self, model: ESN, alphas: Sequence[Any]) -> dict[Any, float]:
@@ -113,6 +124,8 @@ class Validation:
         if not states.isfinite().all():
             return [None] * len(alphas)
         looped = self._looped(model)
+        if (together := self._forecasts_together(model, states, looped, alphas)) is not None:
+            return together
         given = [channel for channel in range(model.input_size) if channel not in looped.values()]
         # Without feedback, a forecast's row t predicts the input of step t + 1, and takes the rest of that.
         history = None if model.feeds_back else self._windows(self.input, 0, 1)
@@ -125,6 +138,27 @@ class Validation:
 
         return [_attempt(forecast, alpha) for alpha in alphas]
 
+    def _forecasts_together(
+        self, model: ESN, states: Tensor, looped: dict[int, int], alphas: Sequence[Any]
+    ) -> list[Tensor | None] | None:
+        """The forecasts with every alpha as one batch of candidates; None unless a kernel runs the loop."""
+        assert self.horizon is not None
+        input = self._windows(self.input, 0, self.horizon)
+        input[:, 1:, list(looped.values())] = 0
+        input = model.standardizer.received(input.to(widest_dtype(states.device)).to(states.device))
+        wired = closed_loop.feedback_channels(model) if model.feeds_back else looped
+        if (loop := FusedLoop.of(model, wired, input, states)) is None:
+            return None
+        start = (
+            closed_loop.primed(model, input, states)
+            if model.feeds_back
+            else (model.standardizer(input), states)
+        )
+        maps = [_attempt(_solved_map, model, alpha) for alpha in alphas]
+        solved = [linear_map for linear_map in maps if linear_map is not None]
+        runs = iter(loop.run_each(*start, solved) if solved else ())
+        return [None if linear_map is None else next(runs) for linear_map in maps]
+
     def check(self, model: ESN) -> None:
         """Refuse a model that cannot be scored in the way asked for."""
         model._require_causal("be validated in time order")
@@ -133,13 +167,22 @@ class Validation:
         if self.horizon is None:
             return
         for output, channel in self._looped(model).items():
-            following, predicted = self._read(self.input, 0, 1, 1000), self._read(self.target, 0, 0, 999)
-            gap = following[:, channel] - predicted[: len(following), output]
-            if gap.abs().max() > 1e-5 * following[:, channel].abs().max():
+            if not self._predicts(output, channel):
                 raise ValueError(
                     f"with a horizon, target[t, {output}] must be input[t + 1, {channel}], which it replaces "
                     "in the closed loop: pass the series alone, or see forecast_pairs"
                 )
+
+    def _predicts(self, output: int, channel: int) -> bool:
+        """Whether a channel of the target is the next step of one of the input."""
+        following = self._read(self.input, 0, 1, 1000)[:, channel]
+        gap = following - self._read(self.target, 0, 0, len(following))[:, output]
+        return bool(gap.abs().max() <= 1e-5 * following.abs().max())
+
+    def _is_series(self) -> bool:
+        """Whether the target goes on from its own past, and is not a plant's answer to its input."""
+        inputs, outputs = (self._read(items, 0, 0, 1).shape[1] for items in (self.input, self.target))
+        return not inputs or any(itertools.starmap(self._predicts, np.ndindex(outputs, inputs)))
 
     def _looped(self, model: ESN) -> dict[int, int]:
         return looped_channels(model._reader(Experience(*self.names)), self.loop)
@@ -149,7 +192,9 @@ class Validation:
         counts = np.maximum(self.lengths - self.cuts - horizon + 1, 0)
         if not counts.any():
             most = (self.lengths - self.cuts).max()
-            raise ValueError(f"horizon must be at most the {most} validation steps, got {horizon}")
+            raise ValueError(
+                f"horizon must be at most the {most} validation steps, got {horizon}: raise validation"
+            )
         picked = probe.spread(_checks.integer("forecasts", forecasts), int(counts.sum())).numpy()
         ends = np.cumsum(counts)
         sequences = np.searchsorted(ends, picked, side="right")
@@ -207,6 +252,16 @@ def _held_out_steps(validation: float, lengths: np.ndarray) -> np.ndarray:
     return steps
 
 
+def _with_room_for(horizon: int, held_out: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, int]:
+    """The steps of short series to hold out for several forecasts, up to half; and the horizon that fits."""
+    held_out = np.maximum(held_out, np.minimum(horizon + horizon // 2, lengths // 2))
+    if (most := int(held_out.max())) < horizon:
+        warn(
+            f"the series is too short to score forecasts of horizon={horizon}: those scored have {most} steps"
+        )
+    return held_out, min(horizon, most)
+
+
 def _states_after(model: ESN, known: Tensor, state: Tensor, stops: list[int]) -> list[Tensor]:
     """The model's state after each number of rows in `stops`, which never fall."""
     if closed_loop.reservoir_fuses(model):  # Its output is then its state, so that one run gives all.
@@ -233,12 +288,18 @@ def _alphas_from_evidence(model: ESN) -> list[float]:
     return [least, *(alpha for alpha in _POWERS if alpha > 2 * least)]
 
 
+def _solved_map(model: ESN, alpha: Any) -> LinearMap | None:
+    """The readout's weight and bias for `alpha`, if it is affine. Later solves leave them as they are."""
+    if (linear_map := (model.readout if alpha is None else model.readout.solve(alpha)).linear_map()) is None:
+        return None
+    weight, bias = linear_map
+    return weight.clone(), None if bias is None else bias.clone()
+
+
 def _solved_readout(model: ESN, alpha: Any) -> Callable[[Tensor], Tensor]:
-    """The readout's map for `alpha`, which later solves leave as it is."""
-    if alpha is None or (linear_map := model.readout.solve(alpha).linear_map()) is None:
+    if alpha is None or (linear_map := _solved_map(model, alpha)) is None:
         return model.readout
-    weight, bias = (None if tensor is None else tensor.clone() for tensor in linear_map)
-    return partial(kernels.exact_linear, weight=weight, bias=bias)  # type: ignore[arg-type]
+    return partial(kernels.exact_linear, weight=linear_map[0], bias=linear_map[1])
 
 
 def _attempt(function: Callable[..., Any], *arguments: Any) -> Any:

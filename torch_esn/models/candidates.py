@@ -9,6 +9,7 @@ from torch import Tensor
 import torch_esn_kernels as kernels
 
 # The joined readout and input weights are dense, so their cost grows as the square of a group's size.
+# A CPU saves only a fixed cost for each step, which a batch of sequences has already spread.
 _CHANNELS_ON_CPU, _CHANNELS_ELSEWHERE = 8, 32
 
 
@@ -30,7 +31,8 @@ def run_together(
         states: (B, units) for each.
         backend: As for `Reservoir`.
     """
-    size = max(1, (_CHANNELS_ON_CPU if input.is_cpu else _CHANNELS_ELSEWHERE) // input.shape[2])
+    room = _CHANNELS_ON_CPU // max(1, len(input)) if input.is_cpu else _CHANNELS_ELSEWHERE
+    size = max(1, room // input.shape[2])
     groups = [slice(first, first + size) for first in range(0, len(systems), size)]
     return torch.cat([_run_group(systems[group], input, states[group], backend) for group in groups])
 
