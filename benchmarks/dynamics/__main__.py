@@ -4,14 +4,11 @@ TORCH_ESN_DATA must name a folder with SNLS80mV.csv, cascaded_tanks.csv and chao
 """
 
 from benchmarks import harness, record
-from benchmarks.dynamics import chaos, plants
+from benchmarks.dynamics import chaos, engine, plants
 
 # Each has PARTS, {name: function that returns results}; ALL_CORES, the names of the parts that are timed;
 # and rows(results), which gives [task, published, ours] for those of its parts that `results` holds.
-MODULES = (
-    plants,
-    chaos,
-)
+MODULES = (plants, chaos, engine)
 
 
 def report(results: dict[str, harness.Results]) -> dict[str, str]:
