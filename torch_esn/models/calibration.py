@@ -76,7 +76,9 @@ def pin(
 
 def standardizers(model: "Learner") -> list[Standardizer]:
     own = (child for child in model.children() if isinstance(child, Standardizer))
-    return [part for child in own for part in child.modules() if part.enabled]
+    return [
+        part for child in own for part in child.modules() if isinstance(part, Standardizer) and part.enabled
+    ]
 
 
 def summary(values: Tensor, weights: Tensor | None = None) -> Tensor:

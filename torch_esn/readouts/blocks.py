@@ -3,10 +3,11 @@
 import copy
 import functools
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from torch_esn.data.arrays import Data
 from torch_esn.readouts.accumulators import Accumulator
@@ -25,6 +26,8 @@ class BlockedAccumulator(Accumulator):
     Args:
         blank: An empty accumulator of the blocks' kind.
     """
+
+    _blank: Accumulator
 
     def __init__(self, blank: Accumulator) -> None:
         super().__init__(blank.in_features, blank.out_features)
