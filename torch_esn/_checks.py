@@ -41,6 +41,8 @@ def per_item(
     name: str, value: Any, count: int, low: float = -math.inf, high: float = math.inf, *, above: bool = False
 ) -> np.ndarray:
     """One number, or `count` of them, as `count` float64 values in the range of `number`."""
+    if type(value) is float:
+        return np.full(count, number(name, value, low, high, above=above))
     array = np.asarray(value.detach().cpu().double() if isinstance(value, torch.Tensor) else value)
     if array.dtype.kind not in "iuf":
         raise TypeError(f"{name} must be one number or {count} numbers, got {value!r}")
@@ -48,7 +50,7 @@ def per_item(
         raise ValueError(f"{name} must be one number or {count} numbers, got shape {array.shape}")
     for extreme in (array.min(), array.max()) if array.size else ():
         number(name, extreme, low, high, above=above)
-    return np.broadcast_to(array.astype(np.float64), (count,)).copy()
+    return np.full(count, array, np.float64)
 
 
 def choice(name: str, value: Choice, options: Collection[Choice]) -> Choice:

@@ -83,7 +83,8 @@ class Component(nn.Module):
                     f"{name} cannot be changed on this {type(self).__name__}, got {value!r}: {remedy}build a "
                     "new one with it"
                 )
-        fit = inspect.signature(self.fit).parameters if hasattr(type(self), "fit") else {}  # type: ignore[arg-type]
+        unknown = name not in vars(self) and hasattr(type(self), "fit")
+        fit = inspect.signature(self.fit).parameters if unknown else {}  # type: ignore[arg-type]
         if name in fit and fit[name].kind is inspect.Parameter.KEYWORD_ONLY:
             warn(f"{name} has no effect as an attribute of a {type(self).__name__}: pass it to fit()")
 
@@ -201,8 +202,10 @@ def setting_of(part: str, name: str) -> Any:
 
 def placement(module: nn.Module, like: Tensor | None = None) -> tuple[torch.device, torch.dtype]:
     """The device and dtype of a module's first floating-point tensor; failing that, those of `like`."""
-    for tensor in itertools.chain(module.buffers(), module.parameters(), [] if like is None else [like]):
-        if tensor.is_floating_point():
+    # Every call asks, and `buffers()` would take longer than the rest of a short one's checks.
+    buffers = (buffer for part in module.modules() for buffer in part._buffers.values())
+    for tensor in itertools.chain(buffers, module.parameters(), [like]):
+        if tensor is not None and tensor.is_floating_point():
             return tensor.device, tensor.dtype
     return torch.get_default_device(), torch.get_default_dtype()
 

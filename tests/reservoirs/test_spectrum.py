@@ -6,6 +6,8 @@ import torch
 from scipy import sparse
 
 from torch_esn import Reservoir, reservoirs
+from torch_esn.reservoirs import spectrum, weights
+from torch_esn.reservoirs.circular_law import radius_interval
 from torch_esn.reservoirs.spectrum import spectral_radius
 from torch_esn_kernels import cpu
 
@@ -82,3 +84,53 @@ def test_large_reservoir_grows_at_its_radius_and_needs_no_dense_array():
 def test_a_nilpotent_matrix_cannot_be_scaled(weight):
     with pytest.raises(ValueError, match="every eigenvalue.*is zero"):
         Reservoir.from_weights(weight, None, spectral_radius=0.9)
+
+
+def drawn(units, seed, fan_in=10, density=None, distribution="uniform"):
+    return weights.random_matrix(np.random.default_rng(seed), units, fan_in, density, distribution)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("options", [{}, {"fan_in": 1}, {"fan_in": 3, "distribution": "binary"}], ids=str)
+def test_a_small_matrix_has_all_the_digits_of_a_dense_solver(options, seed):
+    matrix = drawn(100, seed, **options)
+    assert spectral_radius(matrix) == pytest.approx(dense_radius(matrix), rel=1e-9)
+
+
+def test_small_matrices_on_which_squaring_would_go_wrong():
+    chain = np.triu(np.ones((100, 100)), 1)
+    assert spectral_radius(sparse.csr_array(chain)) == 0
+    assert spectral_radius(sparse.csr_array(chain + 0.5 * np.eye(100))) == 0.5
+    assert spectral_radius(reservoirs.orthogonal(1, 100, spectral_radius=0.7).to_scipy()) == pytest.approx(
+        0.7
+    )
+    # The outermost eigenvalue is one of many, in a unit that the columns which are kept never reach.
+    assert spectral_radius(sparse.diags_array(np.r_[1.0, 1.01, np.full(98, 0.5)]).tocsr()) == 1.01
+    assert spectral_radius(drawn(100, 0) * 1e-200) == pytest.approx(
+        dense_radius(drawn(100, 0)) * 1e-200, rel=1e-9, abs=0
+    )
+
+
+@pytest.mark.parametrize("options", [{}, {"density": 0.004}], ids=str)
+def test_the_law_of_the_radius_holds_as_often_as_it_says(options):
+    matrices = [drawn(1500, seed, **options) for seed in range(40)]
+    radii = np.array([spectral_radius(matrix) for matrix in matrices])
+    low, high = np.transpose([radius_interval(matrix, 0.5) for matrix in matrices])
+    # A quarter of 40 on each side, to within 2.5 deviations.
+    assert 3 <= (radii < low).sum() <= 17 and 3 <= (radii > high).sum() <= 17
+
+
+@pytest.mark.parametrize("loop", [[0], [0, 1], [0, 1, 2, 3, 4]])
+def test_the_law_says_nothing_of_a_matrix_with_a_heavy_loop(loop):
+    matrix = drawn(1500, 0).tolil()
+    matrix[loop, np.roll(loop, 1)] = 1.9
+    assert radius_interval(matrix.tocsr(), 1e-3) == (0, np.inf)
+
+
+def test_only_a_huge_matrix_of_random_signs_is_spared_the_iteration(monkeypatch):
+    monkeypatch.setattr(spectrum, "spectral_radius", lambda _: 100.0)
+    largest = Reservoir(1, 600_000, spectral_radius=1.0, fan_in=4, distribution="binary").values.max()
+    assert 1.001 < 1 / (2 * largest.item()) < 1.003  # beyond the rim, which is at √4
+    for units, distribution in [(300_000, "binary"), (600_000, lambda _, shape: np.ones(shape))]:
+        measured = Reservoir(1, units, spectral_radius=1.0, fan_in=4, distribution=distribution)
+        assert measured.values.max().item() == pytest.approx(1 / 100)

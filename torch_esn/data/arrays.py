@@ -126,6 +126,8 @@ def warn_if_unsorted(name: str, data: Data) -> None:
 
 
 def _is_pandas(data: Data) -> bool:
+    if isinstance(data, Array):
+        return False
     return dependencies.is_pandas_like_dataframe(data) or dependencies.is_pandas_like_series(data)
 
 

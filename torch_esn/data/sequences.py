@@ -146,7 +146,7 @@ class Sequences:
 
     def read(self, group: slice, start: int, stop: int, dtype: torch.dtype) -> Tensor:
         """Steps `start` to `stop` of a group of sequences, on their own device, with zeros for padding."""
-        remaining = np.clip(self.lengths[group] - start, 0, stop - start)
+        remaining = np.maximum(np.minimum(self.lengths[group], stop) - start, 0)
         if not isinstance(self.items, list) and (remaining == stop - start).all():
             return _as_tensor(self.items[group, start:stop], dtype)
         pieces = [
@@ -195,7 +195,7 @@ def per_sequence(name: str, value: Any, count: int) -> np.ndarray:
         raise ValueError(f"{name} must have one entry for each of {count} sequences, got shape {array.shape}")
     if (array < 0).any():
         raise ValueError(f"{name} must not be negative, got {array.min()}")
-    return np.broadcast_to(array, (count,)).astype(np.int64)
+    return np.full(count, array, np.int64)
 
 
 def is_list_of_sequences(data: Data) -> bool:

@@ -46,7 +46,9 @@ def check_fit(model: "Learner") -> None:
         coarse = (high > low) & (
             np.maximum(abs(low), abs(high)) * torch.finfo(carrier).eps > (high - low) / 400
         )
-        if carrier.itemsize > 2 and (channels := np.flatnonzero(coarse & ~is_rounding(low, high)).tolist()):
+        if carrier.itemsize <= 2 or not coarse.any():
+            continue
+        if channels := np.flatnonzero(coarse & ~is_rounding(low, high)).tolist():
             warn(
                 f"{name} channels {channels} vary too little about their offset for the precision of "
                 f"{carrier}; subtract the offset, or use float64 for the data and the model"

@@ -174,7 +174,9 @@ class Reservoir(Layer):
             matrix = weights.as_sparse("topology", topology(for_weight, units))
             if matrix.shape != (units, units):
                 raise ValueError(f"topology must give a matrix of shape {(units, units)}, got {matrix.shape}")
-        arrays["values"] = matrix.data / scalable_radius(matrix) if spectral_radius else matrix.data
+        random_signs = topology is None and not callable(distribution)
+        radius = scalable_radius(matrix, random_signs=random_signs) if spectral_radius else 1
+        arrays["values"] = matrix.data / radius
         self._unit_radius = bool(spectral_radius) and "weight" not in self.trainable
 
         pattern.register(self, matrix, device)

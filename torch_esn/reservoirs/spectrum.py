@@ -11,13 +11,17 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from torch_esn._warning import warn
+from torch_esn.reservoirs.circular_law import radius_interval
 from torch_esn_kernels import Network, blas, cpu
 
 _Power = Callable[[float, int, np.ndarray], np.ndarray]  # (scale, n, v) -> (scale · matrix)ⁿ v
 
-_DENSE_UNITS = 256
+_EIGVALS_UNITS, _DENSE_UNITS = 64, 256
+_CANCELLED = 1e-2  # A product of matrices of size 1 that is smaller than this has lost digits.
 _KRYLOV_VECTORS = 48
 _TOLERANCE = 5e-4  # on a residual that overstates the error, or on the change between two rounds
+_LAW_FROM_UNITS = 300_000  # Below this, its interval is always too wide.
+_LAW_MISSES = 1e-3
 
 
 def spectral_radius(matrix: sparse.csr_array) -> float:
@@ -26,6 +30,8 @@ def spectral_radius(matrix: sparse.csr_array) -> float:
     The eigenvalues are those of the strongly connected components, so acyclic parts, on which
     iterations and even dense solvers go wrong, count as the exact zeros they are.
     """
+    if _EIGVALS_UNITS < matrix.shape[0] <= _DENSE_UNITS and (radius := _squared_radius(matrix.toarray())):
+        return _rounded(radius)
     matrix = sparse.csr_array(matrix, dtype=np.float64, copy=True)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
@@ -38,12 +44,18 @@ def spectral_radius(matrix: sparse.csr_array) -> float:
         block = matrix if len(units) == len(labels) else matrix[units][:, units]
         largest = np.abs(block.data).max()
         radius = max(radius, largest * _connected_radius(block / largest))
-    # The last digits vary with the BLAS and its threads, and a seed should fix the weights everywhere.
-    return float(f"{radius:.9e}")
+    return _rounded(radius)
 
 
-def scalable_radius(matrix: sparse.csr_array) -> float:
-    """The spectral radius of a matrix that is to be scaled to another."""
+def scalable_radius(matrix: sparse.csr_array, *, random_signs: bool = False) -> float:
+    """The spectral radius of a matrix that is to be scaled to another.
+
+    If its weights were drawn with `random_signs` and it is large enough, their sizes settle that to 0.1 %.
+    """
+    if random_signs and matrix.shape[0] >= _LAW_FROM_UNITS:
+        low, high = radius_interval(matrix, _LAW_MISSES)
+        if high < 1.002 * low:
+            return _rounded((low + high) / 2)
     radius = spectral_radius(matrix)
     if radius <= 1e-7 * np.abs(matrix.data).max(initial=0):
         raise ValueError(
@@ -51,6 +63,32 @@ def scalable_radius(matrix: sparse.csr_array) -> float:
             f"{matrix.shape[0]} units) is zero. Raise fan_in or density, or pass spectral_radius=None"
         )
     return radius
+
+
+def _rounded(radius: float) -> float:
+    """The last digits vary with the BLAS and its threads, and a seed should fix the weights everywhere."""
+    return float(f"{radius:.9e}")
+
+
+def _squared_radius(matrix: np.ndarray) -> float | None:
+    """The radius to all those digits, several times as quickly as `eigvals`; or None if it is in doubt.
+
+    Squaring a matrix again and again leaves only its outermost eigenvalues, which a few columns then span.
+    """
+    power, logarithm = matrix.astype(np.float64), 0.0
+    for squarings in range(13):
+        largest = max(power.max(), -power.min())
+        if not 0 < largest < math.inf or (squarings and largest < _CANCELLED):
+            return None
+        power, logarithm = power / largest, logarithm + math.log(largest) / 2**squarings
+        if squarings >= 9:
+            basis = np.linalg.qr(power[:, :: len(power) // 8])[0]
+            projected = basis.T @ power
+            if abs(power - basis @ projected).max() < 1e-10:
+                top = abs(np.linalg.eigvals(projected @ basis)).max()
+                return math.exp(logarithm + math.log(top) / 2**squarings) if top > _CANCELLED else None
+        power = power @ power
+    return None
 
 
 def _connected_radius(block: sparse.csr_array) -> float:
