@@ -27,6 +27,13 @@ def environment(*packages: str) -> dict[str, Any]:
     }
 
 
+def described(machine: dict[str, Any]) -> str:
+    """An `environment` in words."""
+    versions = ", ".join(f"{name} {version}" for name, version in machine["versions"].items())
+    hardware = f"{machine['cores']} cores ({machine['cpu']}, {machine['vectors']})"
+    return f"The machine has {hardware}. The versions are {versions}."
+
+
 def store(name: str, results: Any, *packages: str) -> None:
     """Write `benchmarks/results/<name>.json`."""
     path = ROOT / "benchmarks" / "results" / f"{name}.json"

@@ -1,14 +1,14 @@
 """Time and peak memory of long fits and large reservoirs, each in a process of its own.
 
-    python -m benchmarks.scale [--quick]
+    python -m benchmarks.scale [--parts fits million radius | --quick]
 
 It needs Linux and 8 GB of memory. `--quick` runs small sizes and stores nothing.
 """
 
-import argparse
-import multiprocessing
 import signal
+import sys
 import time
+import timeit
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -16,10 +16,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from benchmarks import record
+from benchmarks import harness, record
 from torch_esn import ESN, Reservoir, metrics
 
-ITEM_STEPS = 10_000
+ITEM_STEPS, MILLION, RADIUS = 10_000, 10**6, 0.9
 
 
 def stream(steps: int, seed: int = 0) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -37,12 +37,29 @@ def fit(units: int, steps: int) -> Callable[[], dict[str, float]]:
     return lambda: {"nmse": float(metrics.nmse(model.predict(input)[100:], target[100:, None]))}
 
 
-def run(units: int, steps: int) -> Callable[[], dict[str, float]]:
-    reservoir = Reservoir(1, units, seed=0)
-    built = time.perf_counter()
-    states, _ = reservoir(torch.rand(steps, 1))
-    seconds = time.perf_counter() - built
-    return lambda: {"run_seconds": seconds, "state_deviation": float(states[-1].std())}
+def build(units: int, steps: int) -> Callable[[], dict[str, float]]:
+    """Afterwards, the time of a run, and that of SciPy's product with the same matrix."""
+    reservoir = Reservoir(1, units, spectral_radius=RADIUS, seed=0)
+
+    def findings() -> dict[str, float]:
+        matrix, vector = reservoir.to_scipy(), np.ones(units)
+        return {
+            "run_seconds": timeit.timeit(lambda: reservoir(torch.rand(steps, 1)), number=1),
+            "product_seconds": float(np.median(timeit.repeat(lambda: matrix @ vector, number=1, repeat=31))),
+        }
+
+    return findings
+
+
+def radius(units: int = MILLION, steps: int = 6000) -> harness.Results:
+    """The growth of a vector under SciPy's products, over the second half of a long run."""
+    matrix = (Reservoir(1, units, spectral_radius=RADIUS, seed=0).to_scipy() / RADIUS).astype(np.float32)
+    vector, logs = np.random.default_rng(0).standard_normal(units, np.float32), []
+    for _ in range(steps):
+        vector = matrix @ vector
+        logs.append(np.log(np.linalg.norm(vector)))
+    slope = np.polyfit(range(steps // 2, steps), logs[steps // 2 :], 1)[0]
+    return {"steps": steps, "error": float(np.expm1(slope))}
 
 
 def measure(work: Callable[[int, int], Callable[[], dict]], units: int, steps: int) -> dict[str, Any]:
@@ -60,45 +77,67 @@ def measure(work: Callable[[int, int], Callable[[], dict]], units: int, steps: i
     return {"work": work.__name__, "units": units, "steps": steps, "peak_bytes": peak} | timing | findings()
 
 
-def report(short: dict, long: dict, wide: dict, huge: dict) -> str:
+def quick() -> dict[str, harness.Results]:
+    sizes = {"short": (50, 2000), "long": (50, 20_000), "wide": (200, 1000)}
+    small = {name: measure(fit, *size) for name, size in sizes.items()}
+    return {"fits": small, "million": million(1000), "radius": radius(1000)}
+
+
+def fits() -> harness.Results:
+    sizes = {"short": (500, 10**6), "long": (500, 10**7), "wide": (20_000, 5000)}
+    return {name: harness.alone(measure, fit, *size, all_cores=True) for name, size in sizes.items()}
+
+
+def million(units: int = MILLION) -> harness.Results:
+    return measure(build, units, 100) | {"machine": record.described(record.environment())}
+
+
+def report(stored: dict[str, harness.Results]) -> dict[str, str]:
+    writers: dict[str, Any] = {"fits": _fits_table, "million": _million_table, "radius": _radius_sentence}
+    return {part: writers[part](**results) for part, results in stored.items()}
+
+
+def _million_table(machine: str, **row: Any) -> str:
+    cells = {
+        "Build": f"{row['seconds']:.1f} s",
+        "In SciPy's products with that matrix": f"{row['seconds'] / row['product_seconds']:.0f}",
+        "Peak memory": f"{row['peak_bytes'] / 1e9:.2f} GB",
+        "Longest wait for Ctrl-C": f"{row['longest_deafness']:.1f} s",
+        f"A run of {row['steps']} steps": f"{row['run_seconds']:.1f} s",
+    }
+    return f"{record.table(list(cells), [list(cells.values())])}\n\n{machine}"
+
+
+def _radius_sentence(steps: int, error: float) -> str:
+    return (
+        f"Measured by the growth of a vector over {steps} products, that reservoir's radius is "
+        f"{100 * abs(error):.3f} % {'below' if error < 0 else 'above'} the one asked for."
+    )
+
+
+def _fits_table(short: dict, long: dict, wide: dict) -> str:
     times, memories = (long[key] / short[key] for key in ("seconds", "peak_bytes"))
     remarks = [
         "",
         f"{times:.1f} times the time and {memories:.2f} times the memory of the row above",
         f"{wide['peak_bytes'] / (8 * wide['units'] ** 2):.2f} Gram matrices",
-        f"the run itself takes {huge['run_seconds']:.1f} s",
     ]
     rows = [
         [
-            f"Build and {row['work']}: {row['units']:_} units, {row['steps']:_} steps".replace("_", " "),
+            f"Build and fit: {row['units']:_} units, {row['steps']:_} steps".replace("_", " "),
             f"{row['seconds']:.1f} s",
             f"{row['peak_bytes'] / 1e9:.2f} GB",
             f"{row['longest_deafness']:.1f} s",
             remark,
         ]
-        for row, remark in zip((short, long, wide, huge), remarks, strict=True)
+        for row, remark in zip((short, long, wide), remarks, strict=True)
     ]
     return record.table(["Work", "Time", "Peak memory", "Longest wait for Ctrl-C", "Remark"], rows)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--quick", action="store_true")
-    quick = parser.parse_args().quick
-    cases = [(fit, 500, 10**6), (fit, 500, 10**7), (fit, 20_000, 5000), (run, 10**6, 100)]
-    if quick:
-        cases = [(fit, 50, 2000), (fit, 50, 20_000), (fit, 200, 1000), (run, 1000, 100)]
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=None if quick else 1) as pool:
-        results = []
-        for case in cases:
-            results.append(pool.apply(measure, case))
-            print(results[-1], flush=True)
-    text = report(*results)
-    print(text)
-    if not quick:
-        record.store("scale", results)
-        record.write_section("scale.md", "measured", text)
-
-
 if __name__ == "__main__":
-    main()
+    parts: dict[str, Callable[[], harness.Results]] = {"fits": fits, "million": million, "radius": radius}
+    if sys.argv[1:] == ["--quick"]:
+        print(*report(quick()).values(), sep="\n\n")
+    else:
+        harness.main("scale", __doc__, parts, report, all_cores=["fits", "million"])

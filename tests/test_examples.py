@@ -52,9 +52,11 @@ def test_a_learned_start_helps_short_histories(printed):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_the_scale_benchmark_runs():
-    short, long = (scale.measure(scale.fit, 50, steps) for steps in (2000, 20_000))
+    results = scale.quick()
+    short, long = results["fits"]["short"], results["fits"]["long"]
     assert long["nmse"] < short["nmse"] < 1
-    assert "times the memory" in scale.report(short, long, long, scale.measure(scale.run, 100, 10))
+    assert "times the memory" in scale.report(results)["fits"]
+    assert abs(results["radius"]["error"]) < 1e-3
 
 
 def test_japanese_vowels(data_dir):

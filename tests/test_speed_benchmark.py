@@ -3,8 +3,8 @@ import sys
 
 import pytest
 
-from benchmarks import record
-from benchmarks.speed import report, worker
+from benchmarks import harness, record, scale
+from benchmarks.speed import report, short, worker
 from benchmarks.speed.__main__ import main
 from benchmarks.speed.race import still_racing
 from benchmarks.speed.work import MAIN, SCALING, Work
@@ -98,3 +98,13 @@ def test_a_miss_is_marked_and_a_faster_but_inexact_peer_is_shown():
         "| Build, 9 units | reservoirpy | 3000 | 1000 | 3.0× | 4×, **missed** |",
         "| … whose radius is 2.0% off | rclib | 500 | 1000 | 0.50× |  |",
     ]
+
+
+def test_the_pages_show_the_stored_short_calls_and_scale():
+    for name, parts, sections in [
+        ("speed", ["short"], short.sections),
+        ("scale", ["fits", "million", "radius"], scale.report),
+    ]:
+        page = (record.ROOT / "docs" / f"{name}.md").read_text("utf-8")
+        for marker, text in sections(harness.stored(name, parts)).items():
+            assert f"<!-- {marker} -->\n\n{text}\n" in page

@@ -13,7 +13,7 @@ class Contender:
 
     `build` makes a reservoir, and `orbit` shows its radius. `run`, `step`, `gradient` and `rls` set up and
     return the call to time. `fitter` returns a call that fits and gives the model, for `predict` and
-    `generate`.
+    `generate`. `stepper` gives such a model's call for one step, and the rows in the form that it takes.
     """
 
     warm_up_below = 0.7  # Seconds. A first call that is quicker than this is not counted.
@@ -108,8 +108,11 @@ class Ours(Differentiable):
     def predict(self, model: Any, input: np.ndarray) -> Any:
         return model.predict(input).cpu()
 
-    def generate(self, model: Any, history: np.ndarray) -> Any:
-        return model.forecast(history, self.work.steps).cpu()
+    def generate(self, model: Any, history: np.ndarray, steps: int) -> Any:
+        return model.forecast(history, steps).cpu()
+
+    def stepper(self, model: Any, input: np.ndarray) -> tuple[Callable[[Any], Any], list]:
+        return model.stream(), list(self.tensor(input) if self.options.get("rows") == "tensor" else input)
 
     def rls(self, input: np.ndarray, target: np.ndarray) -> Callable[[], Any]:
         from torch_esn import ESN, RLS

@@ -47,8 +47,8 @@ class Resdag(TorchContender):
     def predict(self, model: Any, input: np.ndarray) -> Any:
         return model(self.tensor(input[None]))[0].detach().cpu()
 
-    def generate(self, model: Any, history: np.ndarray) -> Any:
-        return model.forecast(self.tensor(history[None]), horizon=self.work.steps)[0].cpu()
+    def generate(self, model: Any, history: np.ndarray, steps: int) -> Any:
+        return model.forecast(self.tensor(history[None]), horizon=steps)[0].cpu()
 
 
 class ReservoirPy(Contender):
@@ -59,7 +59,7 @@ class ReservoirPy(Contender):
         extras: list[dict[str, Any]] = [{}]
         if work.batch > 1:
             extras = [{"workers": 1}, {"workers": os.cpu_count()}]
-        if work.kind == "fit":
+        if work.kind in ("fit", "whole"):
             extras = [{"solver": "normal"}, {"solver": "cholesky"}]
         return [{"dtype": dtype, **extra} for dtype in ("float64", "float32") for extra in extras]
 
@@ -112,11 +112,14 @@ class ReservoirPy(Contender):
     def predict(self, model: Any, input: np.ndarray) -> Any:
         return model.run(input)
 
-    def generate(self, model: Any, history: np.ndarray) -> Any:
+    def generate(self, model: Any, history: np.ndarray, steps: int) -> Any:
         outputs = [model.run(history)[-1]]
-        for _ in range(self.work.steps - 1):
+        for _ in range(steps - 1):
             outputs.append(model.step(outputs[-1]))
         return np.array(outputs)
+
+    def stepper(self, model: Any, input: np.ndarray) -> tuple[Callable[[Any], Any], list]:
+        return model.step, list(input.astype(self.options["dtype"]))
 
     def rls(self, input: np.ndarray, target: np.ndarray) -> Callable[[], Any]:
         reservoir = self.build()
@@ -135,7 +138,7 @@ class ReservoirPyJax(ReservoirPy):
 
     @staticmethod
     def configurations(work: Work) -> list[dict[str, Any]]:
-        return [{"dtype": "float64"}, {"dtype": "float32"}] if work.kind != "build" else []
+        return [{"dtype": "float64"}, {"dtype": "float32"}] if work.kind not in ("build", "whole") else []
 
     def build(self) -> Any:
         import jax
@@ -148,6 +151,7 @@ class Rclib(Contender):
     @staticmethod
     def configurations(work: Work) -> list[dict[str, Any]]:
         solvers = {"fit": ["cholesky", "conjugate_gradient"], "rls": ["rank1_update", "rank_k_update"]}
+        solvers["whole"] = solvers["fit"]
         extras = [{"solver": solver} for solver in solvers.get(work.kind, [])] or [{}]
         return [{"threads": threads, **extra} for threads in (os.cpu_count(), 1) for extra in extras]
 
@@ -199,9 +203,12 @@ class Rclib(Contender):
     def predict(self, model: Any, input: np.ndarray) -> Any:
         return model.predict(input)
 
-    def generate(self, model: Any, history: np.ndarray) -> Any:
+    def generate(self, model: Any, history: np.ndarray, steps: int) -> Any:
         model.reset_reservoirs()
-        return model.predict_generative(history, self.work.steps)
+        return model.predict_generative(history, steps)
+
+    def stepper(self, model: Any, input: np.ndarray) -> tuple[Callable[[Any], Any], list]:
+        return model.predict_online, list(input[:, None])
 
     def rls(self, input: np.ndarray, target: np.ndarray) -> Callable[[], Any]:
         import rclib

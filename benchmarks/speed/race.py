@@ -47,6 +47,8 @@ class Race:
             found[report.IN_ORDER] = (Ours, [{"split_time": False}])
         if work.kind in ("run", "gradient") and 4 * work.batch * work.steps * work.units >= _RECYCLED:
             found[report.FRESH] = (Ours, [{"memory": "fresh"}])
+        if work.kind == "stream":
+            found[report.TENSORS] = (Ours, [{"rows": "tensor"}])
         if work.kind == "fit":
             found |= {report.AUTO: (Ours, [{"alpha": "auto"}]), report.SYRK: (BareSyrk, [{}])}
         if work.kind == "run" and not self._quick:

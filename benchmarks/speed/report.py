@@ -12,12 +12,13 @@ from benchmarks.speed.work import AUTO_LIMIT, MAIN, MOST_STOLEN, SCALING, Work, 
 
 OURS, FLOAT64 = "torch_esn", "torch_esn, float64"
 IN_ORDER, AUTO, FRESH = "torch_esn, in order", "torch_esn, auto alpha", "torch_esn, fresh memory"
+TENSORS = "torch_esn, tensors"
 SYRK, FILL, LOOP = "bare dsyrk", "bare fill", "torch.sparse loop"
 OTHERS = (*PEERS, LOOP)
 
 Row = dict[str, Any]
 
-_PACKAGES = ("rclib", "reservoirpy", "jax", "resdag")
+PACKAGES = ("rclib", "reservoirpy", "jax", "resdag")
 _MISSED = ", **missed**"
 
 
@@ -153,7 +154,7 @@ def _saved(sizes: str, device: str) -> dict[str, Any]:
 def _stored(sizes: str, device: str) -> dict[str, list[Row]]:
     """Earlier results, if they are from this machine and these versions."""
     saved = _saved(sizes, device)
-    same = saved.get("environment") == record.environment(*_PACKAGES)
+    same = saved.get("environment") == record.environment(*PACKAGES)
     return saved["results"] if same else {"rows": [], "scaling": []}
 
 
@@ -168,7 +169,7 @@ def publish(sizes: str, device: str, rows: list[Row]) -> None:
     latest = {Work(**row["work"]): row for row in stored["rows"] + stored["scaling"] + rows}
     works = MAIN if sizes == "main" else [sized for work in MAIN for sized in neighbours(work)]
     rows, growing = ([latest[work] for work in group if work in latest] for group in (works, SCALING))
-    record.store(_file(sizes, device), {"rows": rows, "scaling": growing}, *_PACKAGES)
+    record.store(_file(sizes, device), {"rows": rows, "scaling": growing}, *PACKAGES)
     if device == "cpu":
         write_page(sizes)
 
@@ -179,10 +180,8 @@ def sections(sizes: str) -> dict[str, str]:
     machine, rows, growing = saved["environment"], saved["results"]["rows"], saved["results"]["scaling"]
     if sizes == "neighbours":
         return {sizes: f"{verdict(rows)}\n\n{disturbance(rows)}"}
-    versions = ", ".join(f"{name} {version}" for name, version in machine["versions"].items())
-    hardware = f"{machine['cores']} cores ({machine['cpu']}, {machine['vectors']})"
     return {
-        "machine": f"The machine has {hardware}. The versions are {versions}.",
+        "machine": record.described(machine),
         "main": f"{summary(rows)}\n\n{disturbance(rows + growing)}",
         "limits": limits(rows),
         "scaling": scaling(growing),

@@ -5,11 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 FAN_IN, RADIUS, LEAK, ALPHA, WASHOUT, FORGETTING = 10, 0.9, 0.3, 1e-4, 100, 0.9995
+HORIZON = 50  # The steps of the forecast that ends a whole job.
 AUTO_LIMIT = 1.5  # The most time for a fit with alpha="auto", as a multiple of one with a given alpha.
 MOST_STOLEN = 0.05  # The share of the cores' time that a host may take before a timing counts as disturbed.
 
 _RADIUS_PRODUCTS = 1400  # About the fewest sparse products with which we find a large matrix's radius.
-_NAMES = {"rls": "RLS", "gradient": "Forward + backward", "step": "One call a step"}
+_NAMES = {
+    "rls": "RLS",
+    "gradient": "Forward + backward",
+    "step": "One call a step",
+    "stream": "One call a step with a readout",
+    "whole": "Build, fit and forecast",
+}
 
 
 class Work(NamedTuple):
@@ -43,6 +50,8 @@ class Work(NamedTuple):
 
     def shortened(self) -> "Work":
         """A cheaper version, on which to choose among a library's configurations."""
+        if self.kind == "whole":
+            return self
         if self.kind in ("fit", "build"):
             return Work(self.kind, min(self.units, 1000), min(self.steps, 3000), 0)
         return self._replace(units=min(self.units, 2000), steps=self.steps // 10)
@@ -74,6 +83,8 @@ MAIN = [
     Work("run", 1000, 500, 1, density=1.0),
     Work("run", 1000, 40, 1, batch=32, density=1.0),
 ]
+
+SHORT = [Work("stream", 1000, 1000, 1.5), Work("whole", 100, 300, 1)]
 
 SCALING = [
     Work("run", units, steps, 0)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.speed.contenders import BareSyrk, Contender
-from benchmarks.speed.work import MOST_STOLEN, WASHOUT, Work
+from benchmarks.speed.work import HORIZON, MOST_STOLEN, WASHOUT, Work
 
 Job = tuple[Callable[[], Any], Callable[[Any], float | None]]  # the timed call, and the error of its result
 
@@ -56,7 +56,9 @@ class Worker:
 
 
 def supports(contender: type[Contender], work: Work) -> bool:
-    return hasattr(contender, {"fit": "fitter"}.get(work.kind, work.kind))
+    return hasattr(
+        contender, {"fit": "fitter", "whole": "fitter", "stream": "stepper"}.get(work.kind, work.kind)
+    )
 
 
 def _job(contender: Any, work: Work) -> Job:
@@ -70,8 +72,17 @@ def _job(contender: Any, work: Work) -> Job:
     if work.kind == "generate":
         model = contender.fitter(series[:3000], series[1:3001])()
         history, truth = series[3001:3101], series[3101:3201]
-        return lambda: contender.generate(model, history), lambda output: _nrmse(output[:100], truth)
+        return lambda: contender.generate(model, history, work.steps), lambda y: _nrmse(y[:100], truth)
+    if work.kind == "stream":
+        model, rest = contender.fitter(series[:3000], series[1:3001])(), series[3000:][: work.steps + 1]
+        step, rows = contender.stepper(model, rest[:-1])
+        return lambda: [step(row) for row in rows], lambda y: _nrmse(y[WASHOUT:], rest[1 + WASHOUT :])
     train, test = series[: work.steps + 1], series[work.steps :][:1001]
+    if work.kind == "whole":
+        return (
+            lambda: contender.generate(contender.fitter(train[:-1], train[1:])(), train, HORIZON),
+            lambda output: _nrmse(output, test[1 : 1 + HORIZON]),
+        )
     learn = (contender.fitter if work.kind == "fit" else contender.rls)(train[:-1], train[1:])
     return learn, lambda model: _nrmse(contender.predict(model, test[:-1])[WASHOUT:], test[1 + WASHOUT :])
 
