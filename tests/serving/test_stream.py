@@ -113,7 +113,9 @@ def test_named_rows_are_matched_to_the_columns_of_the_fit():
     model = ESN(Reservoir(2, 20), 2, alpha=0.1).fit(frame, target)
     swapped, stream = frame[["heat", "flow"]], model.stream()
     outputs = [stream(swapped.iloc[0]), stream(swapped.iloc[1].to_dict()), stream(swapped.iloc[2:3])[0]]
-    np.testing.assert_allclose(outputs, model.predict(frame[:3]), atol=1e-5)
+    dated = swapped.assign(site="north").set_index(pd.date_range("2020", periods=len(frame)))
+    outputs += [stream(dated.iloc[3]), stream(next(dated[4:].itertuples()))]
+    np.testing.assert_allclose(outputs, model.predict(frame[:5]), atol=1e-5)
     with pytest.raises(ValueError, match=r"row must have the columns \['flow', 'heat'\]"):
         stream({"heat": 1, "cold": 2})
 

@@ -1,5 +1,6 @@
 """A model that takes one step a call."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -247,10 +248,13 @@ class Stream:
 
 def _read(name: str, data: Data, columns: Names | None) -> np.ndarray:
     """Numbers in float64, in the order of `columns` if they have names."""
-    if isinstance(data, dict):
-        data = named(as_numpy(name, list(data.values())), tuple(map(str, data)))
-    elif is_series(data) and hasattr(data, "index"):  # a row of a pandas frame
-        data = named(as_numpy(name, data), tuple(map(str, data.index)))
+    if hasattr(data, "_asdict"):  # a named tuple, as from `itertuples`
+        data = data._asdict()
+    if isinstance(data, Mapping) or (is_series(data) and hasattr(data, "index")):
+        fields = [(str(key), value) for key, value in data.items()]
+        if columns and set(columns) < {key for key, _ in fields}:  # The others need not be numbers.
+            fields = [(key, value) for key, value in fields if key in columns]
+        data = named(as_numpy(name, [value for _, value in fields]), tuple(key for key, _ in fields))
     return as_numpy(name, as_columns(name, data, columns)[0])
 
 
