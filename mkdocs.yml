@@ -26,6 +26,7 @@ plugins:
 nav:
   - index.md
   - forecasting.md
+  - install.md
   - command-line.md
   - simulation.md
   - classification.md

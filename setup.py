@@ -1,25 +1,24 @@
 """Builds the native kernels. Both are optional: without a compiler, the package runs on plain torch."""
 
+import os
 import runpy
+import shlex
+import shutil
+import subprocess
+import sys
 import sysconfig
 from pathlib import Path
 
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
+from setuptools.errors import CompileError
 
 KERNELS = Path("kernels")
 CPU_SOURCES = KERNELS / "torch_esn_kernels" / "cpu" / "src"
-
-# No -march: the instruction set is picked at run time. No contraction: every path must round alike.
-COMPILE_FLAGS = [
-    "-std=c++17",
-    "-O3",
-    "-g0",
-    "-pthread",
-    "-fvisibility=hidden",
-    "-fno-wrapv",
-    "-ffp-contract=off",
-]
+BUILD_CPU = runpy.run_path(str(KERNELS / "build_cpu.py"))
+BUILD_CUDA = runpy.run_path(str(KERNELS / "build_cuda.py"))
+# Free-threaded Python has no stable ABI, so there the extension serves one version.
+STABLE_ABI = not sysconfig.get_config_var("Py_GIL_DISABLED")
 
 
 class BuildKernels(build_ext):
@@ -28,8 +27,20 @@ class BuildKernels(build_ext):
     def run(self) -> None:
         super().run()
         root = KERNELS if self.inplace or self.editable_mode else Path(self.build_lib)
-        build_cuda = runpy.run_path(str(KERNELS / "build_cuda.py"))["build"]
-        build_cuda(root.resolve() / "torch_esn_kernels" / "cuda")
+        BUILD_CUDA["build"](root.resolve() / "torch_esn_kernels" / "cuda")
+
+    def build_extension(self, extension: Extension) -> None:
+        if sys.platform != "win32":
+            return super().build_extension(extension)
+        # setuptools would call MSVC, which lacks the vector extensions that the kernels are written in.
+        named = os.environ.get("CXX", "g++")
+        compiler = [named] if shutil.which(named) else shlex.split(named, posix=False)
+        library = Path(self.get_ext_fullpath(extension.name))
+        library.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            subprocess.run(BUILD_CPU["windows_command"](compiler, Path(sys.base_prefix), library), check=True)
+        except (OSError, subprocess.SubprocessError) as error:
+            raise CompileError(f"it needs the g++ or clang++ of mingw-w64: {error}") from error
 
 
 if __name__ == "__main__":
@@ -39,13 +50,13 @@ if __name__ == "__main__":
                 "torch_esn_kernels.cpu._native",
                 sources=sorted(path.as_posix() for path in CPU_SOURCES.glob("*.cpp")),
                 depends=sorted(path.as_posix() for path in CPU_SOURCES.glob("*.h")),
-                extra_compile_args=COMPILE_FLAGS,
+                extra_compile_args=BUILD_CPU["FLAGS"],
                 extra_link_args=["-pthread"],
-                libraries=["dl"] if sysconfig.get_platform().startswith("linux") else [],
-                py_limited_api=True,
+                libraries=["dl"] if sys.platform == "linux" else [],
+                py_limited_api=STABLE_ABI,
                 optional=True,
             )
         ],
         cmdclass={"build_ext": BuildKernels},
-        options={"bdist_wheel": {"py_limited_api": "cp310"}},
+        options={"bdist_wheel": {"py_limited_api": "cp310"}} if STABLE_ABI else {},
     )

@@ -1,7 +1,11 @@
-"""Install the committed tree in each way that users do, and run the README's code outside the checkout."""
+"""Install the committed tree in each way that users do, and run the README's code outside the checkout.
+
+Usage: install_check.py [wheel] [sdist] [git]. The default is all three.
+"""
 
 import os
 import re
+import runpy
 import subprocess
 import sys
 import tempfile
@@ -16,6 +20,11 @@ for package in (torch_esn, torch_esn_kernels):
     assert os.path.exists(os.path.join(package.__path__[0], "py.typed"))
 print(torch_esn.last_backend())
 """
+CUDA_PROBE = """
+from torch_esn_kernels.cuda import library
+assert not isinstance(library.load(), str), library.load()
+"""
+HAS_NVCC = sys.platform == "linux" and runpy.run_path(str(ROOT / "kernels" / "build_cuda.py"))["find_nvcc"]()
 
 
 def python(*arguments: object, **options: object) -> subprocess.CompletedProcess:
@@ -38,18 +47,26 @@ def check(name: str, source: object, backend: str = "cpu", **build_environment: 
         python(*install, env=os.environ | build_environment)
         installed = {"cwd": elsewhere, "env": os.environ | {"PYTHONPATH": target}}
         done = python("-c", EXAMPLE + PROBE, **installed)
-        if name == "wheel":
-            check_command(Path(target, "bin", "torch-esn"), **installed)
+        check_command(Path(target, "bin", "torch-esn"), **installed)
+        if backend == "cpu" and HAS_NVCC:
+            python("-c", CUDA_PROBE, **installed)
     found = done.stdout.split()[-1], done.stderr.count("back end")
     if found != (backend, int(backend != "cpu")):
         raise SystemExit(
             f"{name}: expected the {backend} back end, got (back end, warnings) {found}\n{done.stderr}"
         )
-    print(f"{name}: the examples run on the {backend} back end", flush=True)
+    print(f"{name}: the examples and torch-esn forecast run on the {backend} back end", flush=True)
 
 
 # The wheel was compiled from the sdist, so the other two routes can show the install without a compiler.
 NO_COMPILER = {"CC": "false", "CXX": "false", "NVCC_CCBIN": "false"}
-check("wheel", next(ROOT.glob("dist/*.whl")))
-check("sdist, with no compiler", next(ROOT.glob("dist/*.tar.gz")), "reference", **NO_COMPILER)
-check("git URL, with no compiler", f"git+{ROOT.as_uri()}", "reference", **NO_COMPILER)
+routes = sys.argv[1:] or ["wheel", "sdist", "git"]
+if "wheel" in routes:
+    (wheel,) = ROOT.glob(f"dist/*-cp310-abi3-{'manylinux' if sys.platform == 'linux' else ''}*.whl")
+    # With no index, this fails unless the packages that are installed already will do.
+    python("-m", "pip", "install", "--dry-run", "--no-index", wheel)
+    check(wheel.name, wheel)
+if "sdist" in routes:
+    check("sdist, with no compiler", next(ROOT.glob("dist/*.tar.gz")), "reference", **NO_COMPILER)
+if "git" in routes:
+    check("git URL, with no compiler", f"git+{ROOT.as_uri()}", "reference", **NO_COMPILER)

@@ -111,7 +111,7 @@ def select_unrouted(
 def select_host_gram(backend: str) -> HostGram | None:
     """The C++ `gram` where it beats BLAS, which it does not with narrow vectors; else None."""
     module = load("cpu", torch.device("cpu")) if backend in ("auto", "cpu") else ""
-    return None if isinstance(module, str) or module.instruction_set() == "portable" else module.gram
+    return None if isinstance(module, str) or module.vector_bytes() < 32 else module.gram
 
 
 def select_step(backend: str) -> Any:

@@ -133,7 +133,7 @@ def test_compiles_whole_and_once_for_all_lengths(ragged):
     for steps in (11, 12, 50):
         input = torch.randn(4, steps, 2, requires_grad=True)
         lengths = torch.tensor([steps, 3, 7, 1]) if ragged else None
-        with torch.compiler.set_stance("default" if steps == 11 else "fail_on_recompile"):
+        with torch._dynamo.config.patch(error_on_recompile=steps != 11):
             outputs = [call(input, lengths=lengths)[0] for call in (compiled, model)]
         assert_close(*outputs)
         assert_close(
@@ -177,7 +177,8 @@ def test_compiled_noise_feedback_and_classifier():
 @pytest.mark.parametrize("strict", [False, True])
 def test_export(strict, tmp_path):
     model = hybrid().fit(U, Y).eval()
-    shapes = {"input": {0: torch.export.Dim.DYNAMIC, 1: torch.export.Dim.DYNAMIC}}
+    Dim = torch.export.Dim  # Older releases need a name for each.
+    shapes = {"input": {axis: getattr(Dim, "DYNAMIC", Dim(f"axis{axis}", max=2**31)) for axis in (0, 1)}}
     program = torch.export.export(model, (torch.randn(3, 9, 2),), dynamic_shapes=shapes, strict=strict)
     torch.export.save(program, tmp_path / "model.pt2")
     input = torch.randn(5, 31, 2)

@@ -1,7 +1,9 @@
 """The package must not depend on any private name of torch, nor on the newest Python."""
 
+import ast
 import datetime
 import importlib.util
+import pkgutil
 import re
 from pathlib import Path
 
@@ -11,10 +13,16 @@ from torch.autograd import forward_ad
 from torch.utils.checkpoint import checkpoint
 
 import torch_esn
+import torch_esn_kernels
 from torch_esn import ESN, Reservoir
 from torch_esn_kernels import compat, cpu
 
-SOURCE = Path(compat.__file__).read_text()
+MODULES = {
+    path: path.read_text("utf-8")
+    for package in (torch_esn, torch_esn_kernels)
+    for path in Path(package.__file__).parent.rglob("*.py")
+}
+SOURCE = MODULES.pop(Path(compat.__file__))
 LOOKED_UP = re.findall(r'_find\(\s*"([\w.]+)"', SOURCE)
 
 
@@ -87,10 +95,27 @@ def test_a_step_stays_short_without_the_dlpack_exchange(hide, monkeypatch):
 
 def test_no_other_module_uses_a_private_name_of_torch():
     private = re.compile(r"\btorch(\.\w+)*\._[a-zA-Z]\w*|from torch(\.\w+)* import [^\n]*\b_\w+")
-    folders = Path(torch_esn.__file__).parent, Path(compat.__file__).parent
-    paths = [path for folder in folders for path in folder.rglob("*.py") if path.name != "compat.py"]
-    assert len(paths) > 100
-    assert not {path.name: found[0] for path in paths if (found := private.search(path.read_text()))}
+    assert len(MODULES) > 100
+    assert not {path.name: found[0] for path, text in MODULES.items() if (found := private.search(text))}
+
+
+def test_no_module_needs_more_than_python_3_10():
+    """A quick look for the usual slips. `make oldest` is the real check."""
+    newer = re.compile(
+        r"from typing import .*\b(Self|Never|assert_never|NotRequired|Required|Unpack|override|TypeIs)\b"
+        r"|datetime\.UTC|import tomllib|\bStrEnum\b|itertools\.batched|\.add_note\("
+    )
+    assert not {path.name: found[0] for path, text in MODULES.items() if (found := newer.search(text))}
+    for text in MODULES.values():
+        ast.parse(text, feature_version=(3, 10))
+
+
+def test_every_module_imports():
+    left_out = "__main__|libpersistent|triton|aeon|sktime"  # The last three need extras.
+    for package in (torch_esn, torch_esn_kernels):
+        for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
+            if not re.search(left_out, module.name):
+                assert importlib.import_module(module.name)
 
 
 @pytest.mark.parametrize(

@@ -116,7 +116,8 @@ def reaching(model: Any, input: Tensor, target: Tensor | None) -> Tensor:
     if standardizer.enabled and standardizer.calibration == "none":  # as a fit would
         scale_by(standardizer, summary(signal[None]), "fit")
     supplied, fed_back = standardizer(signal).tensor_split([layer.input_size], 1)
-    return torch.cat([supplied, nn.functional.pad(fed_back, (0, 0, 1, -1))[:, : layer.feedback_size]], 1)
+    delayed = torch.cat([torch.zeros_like(fed_back[:1]), fed_back[:-1]])
+    return torch.cat([supplied, delayed[:, : layer.feedback_size]], 1)
 
 
 def outputs(

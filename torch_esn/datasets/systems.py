@@ -207,7 +207,8 @@ def _flow(
     )
 
     def draw(random: Generator) -> np.ndarray:
-        solver = ode(lambda _, point: velocity(*point.tolist()))
+        # Older SciPy takes a tuple for several results.
+        solver = ode(lambda _, point: list(velocity(*point.tolist())))
         solver.set_integrator("lsoda", rtol=1e-11, atol=1e-11, nsteps=math.ceil(10_000 * (1 + dt)))
         orbit = np.empty((dropped + steps, 3))
         orbit[0] = random.uniform(0.5, 3, 3)

@@ -91,7 +91,7 @@ class Stack(_Composite):
         ):
             input, final = _run_part(part, input, start, lengths)
             finals.append(final)
-            if index in self._taps:
+            if any(index == tap for tap in self._taps):  # torch 2.4 compiles `in` wrongly
                 outputs.append(input)
         return outputs[0] if len(outputs) == 1 else torch.cat(outputs, 2), torch.cat(finals, 1)
 

@@ -251,7 +251,8 @@ _translates(nn.Identity, nn.Dropout)(lambda _, row: row)
 _translates(nn.Tanh)(lambda _, row: row.apply("tanh"))
 _translates(nn.Sigmoid)(lambda _, row: row.apply("sigmoid"))
 _translates(nn.ReLU)(lambda _, row: row.apply("relu"))
-_translates(nn.SiLU)(lambda _, row: row * row.apply("sigmoid"))
+# onnxruntime 1.23 would fuse x · sigmoid(x) into an operator that it lacks for float64.
+_translates(nn.SiLU)(lambda _, row: row / 2 * ((row / 2).apply("tanh") + 1))
 
 
 @_translates(nn.LeakyReLU)

@@ -46,7 +46,7 @@ _ACTIVATION_NUMBERS: dict[Any, int] = {name: number for number, name in enumerat
 
 
 def instruction_sets() -> tuple[str, ...]:
-    """Which of "avx512", "avx2" and "portable" can run here, fastest first."""
+    """Which of "avx512", "avx2", "neon" and "portable" can run here, fastest first."""
     return _native.instruction_sets() if _native else ()
 
 

@@ -65,7 +65,7 @@ def prepare(
         program.dtype == torch.float64,
         [_instruction(vector, numbers, program) for vector in numbers],
         (numbers[program.output], numbers[program.next_state]),
-        (batch, *(tensor.data_ptr() for tensor in (input, limits, state, output))),
+        (batch, input, limits, state, output),
         list(dictionaries),
         [(tensor, _span(tensor)) for tensor in tensors],
         compat.DLPACK_EXCHANGE,

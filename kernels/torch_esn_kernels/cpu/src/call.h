@@ -148,6 +148,7 @@ struct Kernels {
 };
 
 const Kernels& portable_kernels(bool float64);
+const Kernels& neon_kernels(bool float64);
 const Kernels& avx2_kernels(bool float64);
 const Kernels& avx512_kernels(bool float64);
 

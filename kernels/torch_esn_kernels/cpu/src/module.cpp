@@ -1,6 +1,9 @@
 // The Python binding, on the limited API. Tensors are read through `data_ptr()` and `stride()`, so nothing
 // links against libtorch. The caller vouches for shapes, dtypes and devices; the kernels check the indices.
+#include <pyconfig.h>
+#ifndef Py_GIL_DISABLED
 #define Py_LIMITED_API 0x030A0000
+#endif
 #include <Python.h>
 
 #include <string>
@@ -26,6 +29,8 @@ const std::vector<InstructionSet> kInstructionSets = [] {
         if (__builtin_cpu_supports("avx512f")) sets.push_back({"avx512", avx512_kernels});
         sets.push_back({"avx2", avx2_kernels});
     }
+#elif defined(__aarch64__) && !defined(ESN_PORTABLE_ONLY)
+    sets.push_back({"neon", neon_kernels});
 #endif
     sets.push_back({"portable", portable_kernels});
     return sets;

@@ -42,7 +42,7 @@ ESN_INLINE Vec<T> splat(T value) {
     return value - Vec<T>{};
 }
 
-// Both return `value` when it is NaN.
+// Both give NaN when `value` is NaN. What a `limit` of NaN gives depends on the instruction set.
 template <class V>
 ESN_INLINE V at_most(V value, V limit) {
     return limit < value ? limit : value;
@@ -68,6 +68,9 @@ ESN_INLINE Vec<double> at_least(Vec<double> value, Vec<double> limit) { return E
 #elif defined(ESN_NEON)
 ESN_INLINE Vec<float> fma(Vec<float> a, Vec<float> b, Vec<float> c) { return vfmaq_f32(c, a, b); }
 ESN_INLINE Vec<double> fma(Vec<double> a, Vec<double> b, Vec<double> c) { return vfmaq_f64(c, a, b); }
+ESN_INLINE Vec<float> at_most(Vec<float> value, Vec<float> limit) { return vminq_f32(value, limit); }
+ESN_INLINE Vec<float> at_least(Vec<float> value, Vec<float> limit) { return vmaxq_f32(value, limit); }
+ESN_INLINE Vec<double> at_least(Vec<double> value, Vec<double> limit) { return vmaxq_f64(value, limit); }
 #else
 template <class V>
 ESN_INLINE V fma(V a, V b, V c) {

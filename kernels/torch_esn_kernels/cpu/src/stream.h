@@ -7,6 +7,7 @@ namespace esn {
 namespace {
 
 const Kernels* find_kernels(const char* name, bool float64);
+int to_operand(PyObject* tensor, void* target);
 
 // What a program was made from. It reads the tensors' memory, since their version counters miss writes through
 // `.data` or NumPy. The caller keeps the objects alive.
@@ -104,9 +105,11 @@ bool read_instruction(PyObject* fields, Instruction& instruction) {
            read_array(values, instruction.values);
 }
 
-int to_address(PyObject* number, void* target) {
-    *static_cast<void**>(target) = PyLong_AsVoidPtr(number);
-    return !PyErr_Occurred();
+int to_address(PyObject* tensor, void* target) {
+    Operand operand;
+    if (!to_operand(tensor, &operand)) return 0;
+    *static_cast<void**>(target) = operand.data;
+    return 1;
 }
 
 WatchedProgram* program_of(PyObject* handle) {

@@ -1,8 +1,5 @@
 #include "team.h"
 
-#include <dlfcn.h>
-#include <pthread.h>
-
 #include <algorithm>
 #include <deque>
 #include <exception>
@@ -15,6 +12,11 @@
 #include <vector>
 
 #include "buffer.h"
+
+#ifndef _WIN32
+#include <dlfcn.h>
+#include <pthread.h>
+#endif
 
 #ifdef __x86_64__
 #include <xmmintrin.h>
@@ -49,6 +51,19 @@ void set_float_mode(uint64_t) {}
 void relax() {}
 #endif
 
+// `parallel(body, argument, threads, flags)` runs an OpenMP region.
+using Parallel = void (*)(void (*)(void*), void*, unsigned, unsigned);
+
+#ifdef _WIN32
+Parallel loaded_openmp() { return nullptr; }  // PyTorch's runtime there has another interface
+void in_forked_children(void (*)()) {}
+void give_way() { std::this_thread::yield(); }  // a sleep would last a whole tick of 15 ms
+#else
+Parallel loaded_openmp() { return reinterpret_cast<Parallel>(dlsym(RTLD_DEFAULT, "GOMP_parallel")); }
+void in_forked_children(void (*handler)()) { pthread_atfork(nullptr, nullptr, handler); }
+void give_way() { std::this_thread::sleep_for(50us); }
+#endif
+
 // A state that decays passes through the denormals, where many CPUs are a hundred times slower.
 class FlushDenormals {
 public:
@@ -59,7 +74,7 @@ private:
     uint64_t saved_ = float_mode();
 };
 
-// Spins briefly, then sleeps, which hands the core to whichever thread is being waited for.
+// Spins briefly, then hands the core to whichever thread is being waited for.
 template <class Ready>
 void wait_until(Ready ready) {
     const auto patience = Clock::now() + 50us;
@@ -67,7 +82,7 @@ void wait_until(Ready ready) {
         if (spins % 16 != 0 || Clock::now() < patience) {
             relax();
         } else {
-            std::this_thread::sleep_for(50us);
+            give_way();
         }
     }
 }
@@ -97,7 +112,7 @@ private:
 class BorrowedPool {
 public:
     BorrowedPool() {
-        pthread_atfork(nullptr, nullptr, [] { forked_.store(true); });
+        in_forked_children([] { forked_.store(true); });
     }
 
     // Runs lead() here and help() on the other threads. False, with nothing run, if the pool is of no use.
@@ -121,8 +136,7 @@ public:
     }
 
 private:
-    using Parallel = void (*)(void (*)(void*), void*, unsigned, unsigned);
-    Parallel parallel_ = reinterpret_cast<Parallel>(dlsym(RTLD_DEFAULT, "GOMP_parallel"));
+    Parallel parallel_ = loaded_openmp();
     std::atomic<Clock::time_point> crowded_until_{Clock::time_point{}};
     static inline std::atomic<bool> forked_{false};  // a child inherits the pool but not its threads
 } borrowed_pool;
