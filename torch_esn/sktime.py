@@ -12,7 +12,7 @@ from torch_esn.auto.adapter import Adapter
 __all__ = ["Classifier", "Regressor"]
 
 _TAGS = {
-    "X_inner_mtype": ["numpy3D", "df-list"],
+    "X_inner_mtype": "df-list",
     "capability:multivariate": True,
     "capability:unequal_length": True,
     "capability:missing_values": True,

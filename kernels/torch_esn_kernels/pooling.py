@@ -118,13 +118,14 @@ def signals(members: Members, input: Tensor, lengths: Tensor, sequences: Tensor,
     sequences, totals = sequences[..., None], running_totals(input, lengths)
 
     def total(steps: Tensor) -> Tensor:
-        """Of so many first steps in the member's direction, but for a constant."""
-        place = torch.where(backward > 0, lengths[sequences] - steps, steps).clamp(min=0)
-        return totals[sequences[..., None], place[..., None], members.channels] * (1 - 2 * backward[:, None])
+        return totals.take(
+            ((sequences * totals.shape[1] + steps) * totals.shape[2])[..., None] + members.channels
+        )
 
     def read(step: Tensor) -> Tensor:
         count = torch.minimum(window, step + 1)
-        return (total(step + 1) - total(step + 1 - count)).to(input.dtype) / count[..., None]
+        first = torch.where(backward > 0, lengths[sequences] - 1 - step, step + 1 - count).clamp(min=0)
+        return (total(first + count) - total(first)).to(input.dtype) / count[..., None]
 
     def differenced(signal: Callable[[Tensor], Tensor], lag: Tensor) -> Callable[[Tensor], Tensor]:
         return lambda step: signal(step) - signal((step - lag).clamp(min=0)).where(lag[:, None] > 0, 0)

@@ -63,6 +63,7 @@ FORMS = {
     "series of arrays": lambda x: pd.Series(list(x)),
     "list of frames": lambda x: [pd.DataFrame({"v": row}) for row in x],
     "sktime's multi-index": long_table,
+    "rows out of order": lambda x: long_table(x).sort_index(level=[1, 0], ascending=[False, True]),
     "sktime's nested frame": lambda x: pd.DataFrame({"v": [pd.Series(row) for row in x]}),
     "padded": lambda x: np.pad(x, ((0, 0), (0, 9)), constant_values=np.nan),
     "other units": lambda x: 1e9 + 1e3 * x,
@@ -108,6 +109,26 @@ def test_gaps_are_interpolated(fitted):
     np.testing.assert_allclose(fitted.predict_proba(gappy), fitted.predict_proba(filled), atol=1e-6)
 
 
+@pytest.mark.parametrize("kind", [Classifier, Regressor])
+def test_labels_indexed_by_case_must_be_in_the_order_of_the_cases(kind):
+    labels = pd.Series(LABELS)
+    assert small(kind).fit(long_table(TRAIN), labels).score(long_table(TEST), labels) > 0.9
+    with pytest.raises(ValueError, match="order in which the cases first appear"):
+        small(kind).fit(long_table(TRAIN), labels[::-1])
+
+
+def test_accuracy_on_noise_is_near_chance():
+    noises = np.random.default_rng(0).normal(size=(10, 60, 40))
+    accuracies = [small().fit(noise, np.arange(60) % 2).accuracy_ for noise in noises]
+    # Each has a deviation of 0.1, since leave-one-out answers depend on each other.
+    assert min(accuracies) > 0.1 and abs(np.mean(accuracies) - 0.5) < 0.1
+
+
+def test_one_case_of_each_class_gives_labels_and_a_warning():
+    with pytest.warns(UserWarning, match="every class has one case"):
+        assert small().fit(TRAIN[:3], LABELS[:3]).score(TEST, LABELS) > 0.9
+
+
 def test_channels_are_matched_by_name():
     frames = [pd.DataFrame({"tone": row, "ramp": np.arange(60.0)}) for row in TRAIN]
     model = small().fit(frames, LABELS)
@@ -126,6 +147,10 @@ def test_channels_first_is_pointed_out_and_then_understood():
     model = small().fit(last, LABELS)
     with pytest.raises(ValueError, match="axes look swapped"):
         model.predict(first)
+    with pytest.raises(ValueError, match="One sequence goes in a list"):
+        model.predict(last[0])
+    with pytest.warns(UserWarning, match="pass channels_first=False"):
+        small(channels_first=True).fit(last, LABELS)
     turned = small(channels_first=True).fit(first, LABELS)
     assert np.array_equal(turned.predict_proba(list(first)), model.predict_proba(last))
 
@@ -135,6 +160,7 @@ NAMES = {
     "bytes": [b"b", b"c", b"a"],
     "floats": [0.5, -1.0, 7.0],
     "large": [2**62, 2**62 + 1, -1],
+    "hashes": [2**63 + 1, 2**63 + 2, 1],
     "tuples": [(1, "a"), (0, "b"), (1, "c")],
     "mixed": [1, "1", 2.5],
     "dates": list(np.array(["2020-01-01", "2021-01-01", "1999-01-01"], "M8[D]")),
@@ -148,6 +174,7 @@ def test_labels_of_any_type_come_back_also_from_a_file(names, tmp_path):
     torch_esn.save(model, tmp_path / "model")
     for one in (model, torch_esn.load(tmp_path / "model")):
         assert list(one.predict(TEST)) == labels
+        assert one.score(TEST, labels[:15] + labels[16:] + labels[:1]) == 0.5
 
 
 def test_labels_that_only_pickle_can_keep(tmp_path):
@@ -214,6 +241,13 @@ def test_more_cases_than_features_stream():
     assert model.score(TEST, LABELS) == 1 and model.accuracy_ > 0.99
 
 
+def test_long_sequences_are_calibrated_on_all_their_parts():
+    def late(seed):
+        return np.pad(tones(LABELS[:9], 3000, seed=seed), ((0, 0), (9000, 0))) * 1e-6
+
+    assert small().fit(late(0), LABELS[:9]).score(late(1), LABELS[:9]) == 1
+
+
 def spoilt(value):
     x = TRAIN.copy()
     x[4] = value
@@ -246,7 +280,7 @@ def test_bad_data_is_named_and_changes_nothing(sequences, labels, message, fitte
 )
 def test_bad_settings_are_named(setting):
     model = Classifier(**setting)
-    with pytest.raises(ValueError, match=next(iter(setting))):
+    with pytest.raises((ValueError, TypeError), match=next(iter(setting))):
         model.fit(TRAIN, LABELS)
     with pytest.raises(NotFittedError):
         model.predict(TEST)

@@ -41,7 +41,7 @@ def test_errors_and_weights_are_those_of_refitting(rows, features, weighted, dev
     assert_near(affine(ridge), least_squares(x, y, ridge.alpha_, weight))
 
 
-@each_form
+@pytest.mark.parametrize(("rows", "features"), [(12, 30), (300, 600), (40, 6)])
 def test_its_own_alphas_follow_the_units_and_agree_with_scikit_learn(rows, features):
     x, y = problem(rows, features, noise=2)
     ridge, scaled = (LeaveOneOutRidge(features, 2, **DOUBLE).fit(unit * x, y) for unit in (1, 1000))

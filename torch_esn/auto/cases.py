@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from torch_esn.data.arrays import Data, Names, as_columns, is_frame
 
 _LANES = 16  # Batches of a multiple of this fill the kernels' vectors.
 _MOST_CASES = 1024
+_FEWEST_STEPS = 3  # So few, of more channels, are suspect even where the user has named the layout.
 _FORMS = "(cases, time), (cases, time, channels) or a list of sequences"
 
 
@@ -25,6 +27,7 @@ class Cases:
     width: int | None  # that of a table, (cases, time)
     names: Names | None  # of the channels, where each case is a frame
     device: torch.device | None  # of tensors
+    ids: list[Any] | None  # of the cases of a frame that is indexed by case and time
 
     def __len__(self) -> int:
         return len(self.items)
@@ -63,7 +66,9 @@ def read_cases(sequences: Data, channels_first: bool, names: Names | None = None
     """`names` are those of an earlier reading, to whose order the columns of frames are brought."""
     if sparse.issparse(sequences):
         raise TypeError("sequences must be dense, got a sparse matrix: call its toarray()")
+    ids = None
     if is_frame(sequences) and (panel := _from_panel(sequences)) is not None:
+        ids = list(sequences.index.unique(0)) if sequences.index.nlevels == 2 else None
         sequences, channels_first = panel, False
     if getattr(sequences, "ndim", None) == 1 and sequences.dtype == object:
         sequences = list(sequences)
@@ -85,13 +90,13 @@ def read_cases(sequences: Data, channels_first: bool, names: Names | None = None
         width = array.shape[1] if array.ndim == 2 else None
         items = array[..., None] if array.ndim == 2 else array.swapaxes(1, 2) if channels_first else array
         steps = np.full(len(items), items.shape[1])
-    return Cases(items, steps, width, names, first.device if isinstance(first, Tensor) else None)
+    return Cases(items, steps, width, names, first.device if isinstance(first, Tensor) else None, ids)
 
 
 def warn_if_turned(cases: Cases, channels_first: bool) -> None:
     """More channels than steps are rare. One who has them can say so with `channels_first=True`."""
     longest = cases.steps.max()
-    if cases.names is None and cases.channels > longest and (longest == 1 or not channels_first):
+    if cases.names is None and cases.channels > longest and (longest <= _FEWEST_STEPS or not channels_first):
         advice = (
             "If they are (time, channels), pass channels_first=False"
             if channels_first
@@ -122,7 +127,7 @@ def _from_panel(frame: Data) -> list[Data] | None:
     if not hasattr(frame, "iloc") or frame.empty:
         return None
     if frame.index.nlevels == 2:
-        return [case.droplevel(0) for _, case in frame.groupby(level=0, sort=False)]
+        return [case.droplevel(0).sort_index(kind="stable") for _, case in frame.groupby(level=0, sort=False)]
     if np.ndim(frame.iloc[0, 0]) == 1:
         return [_side_by_side([np.asarray(cell, np.float64) for cell in row]) for row in frame.to_numpy()]
     return None

@@ -10,6 +10,7 @@ from typing_extensions import Self
 
 from torch_esn import _checks
 from torch_esn._component import Rules
+from torch_esn._warning import warn
 from torch_esn.auto import labels as labelling
 from torch_esn.auto.cases import Cases
 from torch_esn.auto.estimator import (
@@ -18,6 +19,7 @@ from torch_esn.auto.estimator import (
     Estimator,
     also_takes_x,
     check_count,
+    check_order,
     in_kind,
 )
 from torch_esn.auto.probabilities import calibration
@@ -32,14 +34,14 @@ class Classifier(ClassifierMixin, Estimator):
 
     Use it when you want the class of each recording. To design a model yourself, use `SequenceClassifier`.
     It pools a `Bank` of small reservoirs with `ThresholdPool`, and fits a `LeaveOneOutRidge`. Where
-    scikit-learn is installed it is one of its estimators, with `score`, `get_params` and `set_params`.
+    scikit-learn is installed it is one of its estimators, with `get_params` and `set_params`.
 
     Sequences are `(cases, time)`, `(cases, time, channels)`, or a list of `(time,)` or `(time, channels)` of
     any lengths. NaN is a missing value, or at the end of a sequence, padding. Tensors give tensors.
 
     Args:
         hidden_size: The units of the bank, rounded up to a multiple of 16. Each gives four features.
-            "auto" is 3072, or 1024 for more than 4096 cases.
+            "auto" is 2048 for one channel and 4096 for several, or 1024 for more than 4096 cases.
         channels_first: Whether a sequence is `(channels, time)`, as in aeon and sktime.
         class_weight: "balanced" answers as if all classes were equally common, which finds more of a rare
             one at the price of false alarms. A dict multiplies the odds of the labels that it names. Either
@@ -95,6 +97,10 @@ class Classifier(ClassifierMixin, Estimator):
         assert pipeline.readout.held_out_ is not None
         scores, targets = (part.detach().cpu().numpy() for part in pipeline.readout.held_out_)
         truth = targets.argmax(1)
+        # Leaving a case out makes its class rarer. Where little else tells, that alone would make it wrong.
+        scores = scores + (targets - counts / len(cases)) / (len(cases) - 1)
+        if counts.max() == 1:
+            warn("every class has one case, so the probabilities and accuracy_ could not be estimated")
         sharpness, offsets = calibration(scores, truth, counts)
         offsets += np.log(weights)
         accuracy = float(np.mean((sharpness * scores + offsets).argmax(1) == truth))
@@ -114,6 +120,14 @@ class Classifier(ClassifierMixin, Estimator):
         return in_kind(*self._probabilities(sequences))
 
     forward = predict_proba
+
+    @also_takes_x
+    def score(self, sequences: Data, y: Data, sample_weight: Data = None) -> float:
+        """The share of sequences whose label is predicted."""
+        probabilities, cases = self._probabilities(sequences)
+        check_order("labels", y, cases)
+        pairs = zip(self.classes_[probabilities.argmax(1)], _one_each(y, cases), strict=True)
+        return float(np.average([predicted == label for predicted, label in pairs], weights=sample_weight))
 
     def _probabilities(self, sequences: Data) -> tuple[np.ndarray, Cases]:
         (scores, cases), learnt = self._scores(sequences), self._learnt()

@@ -101,20 +101,19 @@ class Estimator(Component, BaseEstimator):
         if len(cases) < 2:
             raise ValueError("sequences must hold at least 2 cases to learn from, got 1 sample")
         warn_if_turned(cases, self.channels_first)
+        check_order(name, y, cases)
         return cases
 
     def _new_pipeline(
         self, cases: Cases, targets: Callable[[np.ndarray], np.ndarray], limit: float
     ) -> Pipeline:
-        automatic = isinstance(self.hidden_size, str) and _checks.choice(
-            "hidden_size", self.hidden_size, ["auto"]
-        )
-        units = None if automatic else _checks.integer("hidden_size", self.hidden_size)
-        device = self.device or (placement(self)[0] if self._fitted else "cpu")
+        automatic = isinstance(self.hidden_size, str) and self.hidden_size == "auto"
+        units = None if automatic else _checks.integer('hidden_size, unless "auto",', self.hidden_size)
+        device = torch.device(self.device or (placement(self)[0] if self._fitted else "cpu"))
+        if device.type == "cuda" and not torch.cuda.is_available():
+            raise ValueError(f"device must be one that torch can use here, got {self.device!r}")
         with learning():
-            return Pipeline.fitted(
-                cases, targets, limit, units, _checks.seed(self.seed), torch.device(device)
-            )
+            return Pipeline.fitted(cases, targets, limit, units, _checks.seed(self.seed), device)
 
     def _keep(self, pipeline: Pipeline, cases: Cases, **learnt: Any) -> None:
         """The last step of a fit, so that one that fails changes nothing."""
@@ -137,7 +136,12 @@ class Estimator(Component, BaseEstimator):
             sequences, _checks.flag("channels_first", self.channels_first), names and tuple(names)
         )
         if cases.channels != (channels := self.pipeline_.pooled.layer.input_size):
-            hint = ". Their axes look swapped: see channels_first" if (cases.steps == channels).all() else ""
+            advice = (
+                "One sequence goes in a list"
+                if cases.width
+                else "Their axes look swapped: see channels_first"
+            )
+            hint = f". {advice}" if cases.width or (cases.steps == channels).all() else ""
             raise ValueError(
                 f"sequences must have {channels} channels, as in fit, got {cases.channels}{hint}"
             )
@@ -179,6 +183,16 @@ def in_kind(answer: np.ndarray, cases: Cases) -> Any:
     if cases.device is None or answer.dtype.kind not in "biuf":
         return answer
     return torch.from_numpy(answer).to(cases.device)
+
+
+def check_order(name: str, y: Data, cases: Cases) -> None:
+    """Entries go by position. An index that says otherwise may be meant or not, so it is not followed."""
+    index = list(y.index) if cases.ids and hasattr(y, "iloc") else None
+    if index and cases.ids and index != cases.ids and set(index) == set(cases.ids):
+        raise ValueError(
+            f"{name} must be in the order in which the cases first appear, {cases.ids[:3]}..., got the index "
+            f"{index[:3]}... Pass y.loc[sequences.index.unique(0)], or y.to_numpy() if the order is right"
+        )
 
 
 def check_count(name: str, values: np.ndarray, cases: Cases, most_axes: int) -> None:

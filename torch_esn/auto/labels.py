@@ -20,6 +20,8 @@ def as_vector(labels: Data) -> np.ndarray:
         alike = len(set(map(type, labels))) == 1 and isinstance(labels[0], str | bytes | list | np.generic)
         if not (numeric or alike or all(isinstance(label, np.ndarray | Tensor) for label in labels)):
             return _objects(labels)
+        if numeric and np.asarray(labels).tolist() != list(labels):  # integers that a float would round
+            return _objects(labels)
     return np.asarray(labels)
 
 

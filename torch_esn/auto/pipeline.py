@@ -19,8 +19,9 @@ from torch_esn_kernels.pooling import MEMBER_UNITS, STATISTICS
 # An eigendecomposition costs the cube of the cases or of the features, whichever are fewer. With more cases
 # than this, the features are held to as many.
 _LARGEST_SOLVE = 4096
-_UNITS = 3072
+_UNITS = 2048  # for one channel, and twice as many for several
 _STEPS_A_DILATION, _LARGEST_DILATION = 4, 512
+_LONGEST_EXCERPT = 16 * _LARGEST_DILATION
 _CASES_A_CHUNK = 1024  # The first chunk standardises the features.
 _LEAST_SPREAD = 1e-5  # of a feature; less may be rounding
 _FAR = 30  # deviations from the training mean
@@ -56,10 +57,8 @@ class Pipeline(Component):
     ) -> Self:
         """`targets(indices)` gives those cases' rows (cases, outputs)."""
         order = np.random.default_rng(seed).permutation(len(cases))
-        sample, lengths = cases.padded(
-            order[: cases.room(_batch_values(torch.device("cpu")), cases.steps.max())]
-        )
-        units = hidden_size or (_UNITS if len(cases) <= _LARGEST_SOLVE else _LARGEST_SOLVE // len(STATISTICS))
+        sample, lengths = _sample(cases, order)
+        units = hidden_size or _automatic_size(cases)
         units += -units % MEMBER_UNITS
         dilation = int(np.clip((np.median(lengths) - 1) // _STEPS_A_DILATION, 1, _LARGEST_DILATION))
         options: dict[str, Any] = {"device": device, "dtype": torch.float32}
@@ -84,7 +83,9 @@ class Pipeline(Component):
             scores[indices] = (
                 torch.cat([self.readout(rows) for rows in features.split(32)]).detach().cpu().numpy()
             )
-            far += int(((input.abs() > _FAR).sum(1).amax(1).cpu() > lengths / 2).sum())
+            stride = 1 + input.shape[1] // _LONGEST_EXCERPT
+            outside = (input[:, ::stride].abs() > _FAR).sum(1).amax(1).cpu()
+            far += int((stride * outside > lengths / 2).sum())
         if far > len(cases) / 2:
             warn(
                 f"{far} of {len(cases)} sequences lie mostly over {_FAR} deviations from the training data, "
@@ -110,7 +111,9 @@ class Pipeline(Component):
     def _batches(self, cases: Cases, indices: np.ndarray) -> Iterator[tuple[np.ndarray, Tensor, Tensor]]:
         for batch in cases.batches(indices, _batch_values(self.feature_mean.device)):
             values, lengths = cases.padded(batch)
-            yield batch, self._standardised(values), torch.from_numpy(lengths)
+            input = self._standardised(values)
+            del values  # or it would stay while the batch runs
+            yield batch, input, torch.from_numpy(lengths)
 
     def _standardised(self, values: np.ndarray) -> Tensor:
         """In place, and before the cast, so that no offset or unit costs digits. NaN becomes the mean."""
@@ -132,6 +135,22 @@ class Pipeline(Component):
 
     def _config(self) -> dict[str, Any]:
         return {"pooled": self.pooled, "readout": self.readout, "limit": self.limit}
+
+
+def _sample(cases: Cases, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A padded batch to calibrate on. Long cases give an excerpt, each from further on than the last."""
+    steps = min(cases.steps.max(), _LONGEST_EXCERPT)
+    chosen = order[: cases.room(_batch_values(torch.device("cpu")), steps)]
+    sample, lengths = cases.padded(chosen)
+    starts = (np.linspace(0, 1, len(chosen)) * (lengths - steps).clip(0)).astype(int)
+    excerpts = [row[start : start + steps] for row, start in zip(sample, starts, strict=True)]
+    return np.stack(excerpts), lengths.clip(max=steps)
+
+
+def _automatic_size(cases: Cases) -> int:
+    if len(cases) > _LARGEST_SOLVE:
+        return _LARGEST_SOLVE // len(STATISTICS)
+    return _UNITS * min(cases.channels, 2)
 
 
 def _batch_values(device: torch.device) -> int:

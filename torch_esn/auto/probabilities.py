@@ -29,5 +29,7 @@ def calibration(scores: np.ndarray, labels: np.ndarray, counts: np.ndarray) -> t
         gradient = np.array([(slopes * scores).sum(), slopes.sum(0) @ shares + point[1]])
         return point[1] ** 2 / 2 - (targets * logs).sum(), gradient
 
-    best = optimize.minimize(loss, [4.0, 0.0], jac=True, method="L-BFGS-B", bounds=[(0.5, 1e4), (None, None)])
+    # L-BFGS-B would wake the threads of SciPy's BLAS, which then spin against torch's.
+    bounds, options = [(0.5, 1e4), (None, None)], {"scale": np.ones(2), "maxfun": 500}
+    best = optimize.minimize(loss, [4.0, 0.0], jac=True, method="TNC", bounds=bounds, options=options)
     return float(best.x[0]), best.x[1] * shares

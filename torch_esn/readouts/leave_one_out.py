@@ -15,13 +15,12 @@ from torch_esn.readouts.accumulators import GramAccumulator
 from torch_esn.readouts.linear import LinearReadout
 from torch_esn.readouts.rows import NonFiniteError, as_rows, float64_device, learning
 from torch_esn.readouts.spectrum import alpha_grid
-from torch_esn_kernels import gram
 
 Rows = tuple[Tensor, Tensor, Tensor]  # x, y and weights
 
 # The alphas that are tried, relative to the mean eigenvalue of the centred rows' Gram matrix.
 _LOWEST, _HIGHEST = 1e-5, 1e3
-_BLOCK = 512
+_BLOCK, _BAND = 512, 128
 _MOST_HELD_OUT = 4096
 
 
@@ -192,11 +191,11 @@ class _Dual:
         self.total, self._roots = self.weight.sum(), self.weight.sqrt()[:, None]
         self.target_mean = self.weight @ self.y / self.total
         _require_room(self.count, self.y.device)
-        kernel, means = gram.zeros(self.count, self.count, self.y), []
+        kernel, means = self.y.new_zeros(self.count, self.count), []
         for columns in zip(*(x.split(_BLOCK, 1) for x in self._parts), strict=True):
             block = torch.cat(columns).double()
             means.append(self.weight @ block / self.total)
-            gram.add_gram(kernel, block.sub_(means[-1]).mT)
+            _add_lower_products(kernel, block.sub_(means[-1]))
         self.feature_mean = torch.cat(means)
         if not (kernel.diagonal().isfinite().all() and self.y.isfinite().all()):
             raise NonFiniteError("x and y must be finite, got NaN or infinity")
@@ -248,6 +247,13 @@ class _Primal:
 
     def weights(self, alpha: Tensor) -> Tensor:
         return self._vectors @ (self._targets / (self.values[:, None] + alpha))
+
+
+def _add_lower_products(lower: Tensor, rows: Tensor) -> None:
+    """lower += rows rowsᵀ, up to the diagonal. SciPy has a routine, but its threads would fight torch's."""
+    for start in range(0, len(rows), _BAND):
+        stop = start + _BAND
+        lower[start:stop, :stop].addmm_(rows[start:stop], rows[:stop].mT)
 
 
 def _require_room(size: int, device: torch.device) -> None:

@@ -20,10 +20,12 @@ from torch_esn_kernels.pooling import MEMBER_UNITS, Members
 
 # Whether a member's input is differenced at its window, and whether at its dilation.
 _VIEWS = np.array([[0, 0], [1, 0], [0, 1], [1, 1]])
+# Several channels say more by their levels than by their curvature.
+_VIEWS_OF_SEVERAL = np.array([[0, 0], [1, 0], [0, 1], [0, 0]])
 _WINDOWS = (0, 0.25, 0.5, 1)  # of the moving average that a member reads, as shares of its dilation
 _RADII, _INPUT_SCALINGS, _BIAS_SCALING = (0.85, 1.0), (0.5, 3.0), 0.6
 _MOST_CHANNELS = 12
-_CALIBRATION_POINTS = 512
+_CALIBRATION_POINTS = 256
 
 
 class Bank(Layer):
@@ -88,7 +90,8 @@ class Bank(Layer):
         self.seed, self.backend = _checks.seed(seed), backend
         rng, count = np.random.default_rng(self.seed), self.hidden_size // MEMBER_UNITS
         arrays = _rotations(rng, count) | _inputs(rng, count, self.input_size)
-        arrays["timing"] = _timing(rng, count, self.max_dilation)
+        views = _VIEWS if self.input_size == 1 else _VIEWS_OF_SEVERAL
+        arrays["timing"] = _timing(rng, count, self.max_dilation, views)
         for name, array in arrays.items():
             kind = _checks.floating(dtype) if array.dtype.kind == "f" else torch.int32
             self.register_buffer(name, torch.tensor(array, dtype=kind, device=device))
@@ -169,10 +172,10 @@ def _inputs(rng: np.random.Generator, count: int, input_size: int) -> dict[str, 
     }
 
 
-def _timing(rng: np.random.Generator, count: int, max_dilation: int) -> np.ndarray:
+def _timing(rng: np.random.Generator, count: int, max_dilation: int, views: np.ndarray) -> np.ndarray:
     """Dilations rise from member to member, while views and directions take turns. Windows are random."""
     index = np.arange(count)
     dilations = ((max_dilation + 1) ** ((index + rng.random(count)) / count)).astype(int)
     windows = (rng.permutation(np.resize(_WINDOWS, count)) * dilations).astype(int).clip(1)
-    near, far = _VIEWS[index % len(_VIEWS)].T
-    return np.stack([dilations, near * windows, far * dilations, index // len(_VIEWS) % 2, windows], 1)
+    near, far = views[index % len(views)].T
+    return np.stack([dilations, near * windows, far * dilations, index // len(views) % 2, windows], 1)
