@@ -16,7 +16,7 @@ def environment(*packages: str) -> dict[str, Any]:
     """This machine, and the versions of the core packages and of `packages`."""
     info = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
     model = re.search(r"model name\s*: (.*)", info)
-    installed = {dist.name.lower(): dist.version for dist in metadata.distributions()}
+    installed = {dist.name.lower(): dist.version for dist in reversed(list(metadata.distributions()))}
     return {
         "cpu": model[1] if model else platform.processor(),
         "vectors": next((flag for flag in ("avx512f", "avx2", "asimd") if f" {flag}" in info), None),
