@@ -23,7 +23,7 @@ from torch_esn import (
 )
 from torch_esn.metrics import valid_prediction_time
 
-FITTED, FORECASTS, HISTORY, HORIZON = 1000, 10, 20, 600
+FITTED, FORECASTS, HISTORY, HORIZON = 2500, 10, 20, 600
 LYAPUNOV_TIMES_A_STEP = 0.25 * 0.09
 MEMBERS, UNITS, LOOP_STEPS = 10, 200, 10_000
 FORCE_STEPS = {200: 5000, 1000: 500}  # by units
@@ -38,14 +38,14 @@ def field_times(seed: int) -> list[float]:
     reservoir = Reservoir(
         12,
         1500,
-        spectral_radius=0.2,
-        input_scaling=0.03,
+        spectral_radius=0.3,
+        input_scaling=0.025,
         bias_scaling=1,
         fan_in=3,
         seed=seed,
         dtype=field.dtype,
     )
-    model = LocalESN(reservoir, 128, patch=2, overlap=5, teacher_noise=3e-5)
+    model = LocalESN(reservoir, 128, patch=2, overlap=5, teacher_noise=2e-5)
     model.fit(*forecast_pairs(field[:FITTED]), washout=HISTORY)
 
     def lasts(history: torch.Tensor, truth: torch.Tensor) -> float:
