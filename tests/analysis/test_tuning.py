@@ -285,6 +285,13 @@ def test_alphas_score_together_as_they_do_a_step_at_a_time(kind):
     torch.testing.assert_close(scores(False), scores(True))
 
 
+def test_warns_if_the_mean_would_do_as_well(recwarn):
+    tune(INPUT, TARGET, hidden_size=20, **ONE)
+    assert not [one for one in recwarn if "no better" in str(one.message)]
+    with pytest.warns(UserWarning, match="no better than the mean"):
+        tune(INPUT, TARGET[::-1].copy(), hidden_size=20, **ONE)
+
+
 @pytest.mark.parametrize("form", ["series", "pairs", "generator"])
 def test_a_short_series_holds_out_more(form):
     series = SERIES[:60] if form == "generator" else SERIES[:61]

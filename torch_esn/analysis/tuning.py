@@ -177,6 +177,11 @@ def tune(
             f"all {len(done)} trials diverged: search lower values of spectral_radius or input_scaling, or "
             "larger alphas"
         )
+    if metric is None and best.score >= 1:
+        warn(
+            f"the best trial has an NMSE of {best.score:.3g}, no better than the mean of the held-out steps: "
+            "the data may be too short or too noisy for this model"
+        )
     _warn_of_edges(dimensions, best, {} if alphas is None else alpha_scores[index])
     model = _with_alpha(models.get(seed_list[int(np.argmin(best.scores))], best.params), best.alpha)
     model.fit(split.input, split.target, washout=split.washout)
