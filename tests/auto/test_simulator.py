@@ -8,8 +8,10 @@ import torch
 from scipy.signal import lfilter
 
 import torch_esn
+from tests.gpu.remote import REMOTE, RemoteConstants, RemoteDevice
 from torch_esn.auto import Simulator, search
 from torch_esn.auto.committee import consensus
+from torch_esn.auto.dead_times import find_dead_times
 from torch_esn.auto.families import Setting
 from torch_esn.auto.folds import Folds, Protocol
 
@@ -188,3 +190,27 @@ def test_a_trial_matches_numpy(ring, lags, feedback):
     )
     expected = sweep(lambda features: (features - x.mean(0)) @ solution + target.mean())[1]
     np.testing.assert_allclose(runs[0, :, 0], expected, atol=1e-6)
+
+
+def test_a_dead_time_is_bridged(short_search, tmp_path):
+    u = np.random.default_rng(0).uniform(0, 1, 900)
+    y = lfilter([0] * 40 + [0.15], [1, -0.85], u**2)
+    torch_esn.save(Simulator().fit(u[:700], y[:700]), tmp_path / "pipe.safetensors")
+    model = torch_esn.load(tmp_path / "pipe.safetensors")
+    assert "input is also given 38 steps late" in str(model)
+    assert relative_error(model.predict(u[700:], y[700:760]), y[700:]) < 0.2
+
+
+@pytest.mark.parametrize("period", [50, 1000])
+def test_a_prompt_plant_has_no_dead_time_even_if_its_input_repeats(period):
+    u = np.resize(np.random.default_rng(0).uniform(0, 1, period), 1000)
+    rows = torch.tensor(np.c_[u, lfilter([0.3], [1, -0.7], np.sin(5 * u))])
+    assert find_dead_times((rows - rows.mean(0)) / rows.std(0), 1) == []
+
+
+def test_it_runs_on_another_device(short_search):
+    u, y = mixer(100, 0)
+    at_home = Simulator(hidden_size=12).fit(u, y)
+    with RemoteConstants(), RemoteDevice():
+        away = copy.deepcopy(at_home).to(REMOTE)
+        np.testing.assert_allclose(away.predict(u[:9]), at_home.predict(u[:9]), rtol=1e-6)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_esn._component import Settings
 from torch_esn._warning import warn
 from torch_esn.auto.committee import Committee, Float64Component, Scaling, consensus
+from torch_esn.auto.dead_times import find_dead_times, with_delayed
 from torch_esn.auto.folds import Folds, Protocol, time_scale
 from torch_esn.auto.search import refitted, search
 
@@ -22,6 +23,7 @@ class Plant(Float64Component):
     """A committee with the scalings of its data, and a reserve without feedback, which cannot diverge.
 
     Attributes:
+        dead_times: (input, steps) for each delayed copy of an input that the committees also receive.
         starts: Stretches of the data, from which runs start if no outputs are given.
         limits: Where the outputs saturate.
         errors: The RMSE of each output in the folds, in standard deviations.
@@ -29,7 +31,7 @@ class Plant(Float64Component):
 
     starts: Tensor
     limits: Tensor
-    _fixed = ("lead", "errors", "tried")
+    _fixed = ("dead_times", "lead", "errors", "tried")
 
     def __init__(
         self,
@@ -37,6 +39,7 @@ class Plant(Float64Component):
         output: Scaling,
         committee: Committee,
         reserve: Committee,
+        dead_times: Sequence[Sequence[int]],
         lead: int,
         errors: Sequence[float],
         tried: int,
@@ -44,7 +47,9 @@ class Plant(Float64Component):
         super().__init__()
         self.input, self.output, self.committee, self.reserve = input, output, committee, reserve
         self.lead, self.errors, self.tried = lead, list(errors), tried
-        self.register_buffer("starts", input.mean.new_zeros(_STARTS, lead, input.channels + output.channels))
+        self.dead_times = [list(pair) for pair in dead_times]
+        channels = input.channels + len(dead_times) + output.channels
+        self.register_buffer("starts", input.mean.new_zeros(_STARTS, lead, channels))
         self.register_buffer("limits", input.mean.new_zeros(2, output.channels))
 
     def _config(self) -> Settings:
@@ -53,22 +58,25 @@ class Plant(Float64Component):
     @staticmethod
     def fitted(inputs: list[Tensor], outputs: list[Tensor], hidden_size: int | None, seed: int) -> "Plant":
         input, output = (Scaling(part[0].shape[1]).fit(torch.cat(part)) for part in (inputs, outputs))
-        recordings = [torch.cat([input(u), output(y)], 1) for u, y in zip(inputs, outputs, strict=True)]
-        lengths, scale = list(map(len, recordings)), round(time_scale(recordings, input.channels))
-        lead = max(min(max(_LEAD, scale), int(np.median(lengths)) // 5), 1)
+        pairs = [(input(u), output(y)) for u, y in zip(inputs, outputs, strict=True)]
+        dead_times = find_dead_times(torch.cat(max(pairs, key=lambda pair: len(pair[0])), 1), input.channels)
+        recordings = [torch.cat([with_delayed(u, dead_times), y], 1) for u, y in pairs]
+        driving, longest = input.channels + len(dead_times), max((lag for _, lag in dead_times), default=0)
+        lengths, scale = list(map(len, recordings)), round(time_scale(recordings, driving))
+        lead = max(min(max(_LEAD, scale) + longest, int(np.median(lengths)) // 5), 1)
         recordings = [rows for rows in recordings if len(rows) > lead]
         if unused := len(lengths) - len(recordings):
             warn(f"{unused} of the recordings are not used: they end within the washout of {lead} steps")
 
         steps = max(500, 10 * scale)
         scored = min(2 * steps, (sum(map(len, recordings)) - lead * len(recordings)) // _BLOCKS)
-        folds = Folds(recordings, input.channels, Protocol(lead, steps, scored, _BLOCKS, power=2))
+        folds = Folds(recordings, driving, Protocol(lead, steps, scored, _BLOCKS, power=2))
         trials, chosen, runs = search(folds, _FAMILIES, hidden_size, seed, _REACH * output.size)
         reserve = next(trial for trial in trials if not trial.setting.feedback)
         runs = torch.where(runs.isnan(), reserve.runs, runs).clamp(*folds.limits)
         errors = (runs - folds.truth).square().nanmean((0, 1)).sqrt().tolist()
         committees = refitted(folds, chosen), refitted(folds, [reserve])
-        plant = Plant(input, output, *committees, lead, errors, len(trials))
+        plant = Plant(input, output, *committees, dead_times, lead, errors, len(trials))
         plant.starts, plant.limits = _stretches(recordings, lead), folds.limits
         return plant
 
@@ -83,6 +91,7 @@ class Plant(Float64Component):
                 f"input is far outside the range that was fitted, first at step {step} in channel {channel}: "
                 "the simulation is an extrapolation"
             )
+        input = with_delayed(input, self.dead_times)
         known = torch.cat([input[:given], self.output(initial)], 1)[None] if given else self._starts(input[0])
         ahead = input[given:].expand(len(known), -1, -1)
         reach = _REACH * self.output.size * max(float(input.abs().max()) / self.input.size, 1.0)
@@ -100,18 +109,19 @@ class Plant(Float64Component):
         distances = (self.starts[..., : len(first)] - first).square().sum((1, 2))
         return self.starts[distances.argsort()[:_STARTS_AVERAGED]]
 
-    def account(self, names: Sequence[str]) -> str:
+    def account(self, inputs: Sequence[str], outputs: Sequence[str]) -> str:
         """What was chosen, in words."""
         lines = [f"Free runs on {_BLOCKS} held-out blocks, each run after {self.lead} known steps:"]
         limits = self.output.restored(self.limits).T.tolist()
         for name, error, scale, ends in zip(
-            names, self.errors, self.output.scale.tolist(), limits, strict=True
+            outputs, self.errors, self.output.scale.tolist(), limits, strict=True
         ):
             held = " and ".join(f"{end:.4g}" for end in ends if abs(end) < 1e300 * scale)
             lines.append(
                 f"  {name}: RMSE {error * scale:.3g}, or {100 * error:.3g} % of its standard deviation"
                 + f"; it saturates at {held}" * bool(held)
             )
+        lines += [f"{inputs[place]} is also given {steps} steps late." for place, steps in self.dead_times]
         lines.append(f"The best {len(self.committee.errors)} of {self.tried} settings are combined:")
         return "\n".join([*lines, *self.committee.account()])
 

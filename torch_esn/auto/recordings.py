@@ -100,7 +100,7 @@ def _like(item: Data, output: Tensor, form: Form) -> Data:
     array = output.numpy().astype("float32" if dtype == "bfloat16" else dtype)
     if not (is_frame(item) or is_series(item)):
         return array[:, 0] if form.flat else array
-    names = form.names or channel_names(array.shape[1])
+    names = channel_names(form, "output", array.shape[1])
     columns = dict(zip(names, array.T, strict=True))
     frame = nw.from_dict(columns, backend=nw.get_native_namespace(nw.from_native(item, allow_series=True)))
     answer = (frame[names[0]] if form.flat else frame).to_native()
@@ -109,6 +109,7 @@ def _like(item: Data, output: Tensor, form: Form) -> Data:
     return answer
 
 
-def channel_names(channels: int) -> Names:
-    """Names for outputs that came with none."""
-    return ("output",) if channels == 1 else tuple(f"output_{index}" for index in range(channels))
+def channel_names(form: Form, kind: str, channels: int) -> Names:
+    """The names that the channels came with, or else numbered ones."""
+    numbered = (kind,) if channels == 1 else tuple(f"{kind}_{index}" for index in range(channels))
+    return form.names or numbered

@@ -16,6 +16,7 @@ from torch_esn.auto.progress import _Bar
 _FIRST_ALPHAS = np.logspace(-19, -1, 7)
 _NEARBY_ALPHAS = np.array([0.03, 1.0, 30.0])
 _COMMITTEES = (1, 2, 3, 5, 7, 9, 12)
+_SHORT = 1500
 _WORTH_GROWING = 0.95  # The share of the error that larger reservoirs must get below.
 
 
@@ -83,6 +84,8 @@ def refitted(folds: Folds, trials: Sequence[Trial]) -> Committee:
 
 
 def _rounds(rows: int, hidden_size: int | None) -> list[Round]:
+    if hidden_size is None and rows < _SHORT:  # Here larger reservoirs cost time, and gain little.
+        return [one._replace(units=3 * one.units // 4) for one in _ROUNDS]
     if hidden_size is None:
         return [*_ROUNDS, *(one for one in _LARGE_ROUNDS if 4 * one.units <= rows)]
     *early, last = _ROUNDS

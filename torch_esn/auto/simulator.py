@@ -81,7 +81,8 @@ class Simulator(Component):
             data = [[rows.to(self._place.device) for rows in part.values] for part in (inputs, outputs)]
             hidden_size = None if self.hidden_size == "auto" else int(self.hidden_size)
             plant = Plant.fitted(data[0], data[1], hidden_size, self.seed)
-        for name, error in zip(_output_names(outputs.form, plant), plant.errors, strict=True):
+        names = channel_names(outputs.form, "output", plant.output.channels)
+        for name, error in zip(names, plant.errors, strict=True):
             if error > _UNEXPLAINED:
                 warn(
                     f"the inputs explain little of {name}: held-out free runs miss it by {error:.0%} of its "
@@ -117,7 +118,9 @@ class Simulator(Component):
         head = f"Simulator(hidden_size={self.hidden_size!r}, seed={self.seed})"
         if self.plant is None:
             return head
-        return f"{head}\n{self.plant.account(_output_names(self._forms()[1], self.plant))}"
+        channels = self.plant.input.channels, self.plant.output.channels
+        names = map(channel_names, self._forms(), ("input", "output"), channels)
+        return f"{head}\n{self.plant.account(*names)}"
 
     def _plant(self) -> Plant:
         if self.plant is None:
@@ -134,10 +137,6 @@ class Simulator(Component):
             with _isolated():
                 plant = blueprint.build(fitted["plant"]).to(self._place.device) if fitted else None
             self.plant = cast("Plant | None", plant)
-
-
-def _output_names(form: Form, plant: Plant) -> tuple[str, ...]:
-    return form.names or channel_names(plant.output.channels)
 
 
 def _check_pairs(inputs: Recordings, outputs: Recordings) -> None:
