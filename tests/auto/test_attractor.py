@@ -77,9 +77,10 @@ def test_it_survives_saving_and_casts(model, tmp_path):
         assert str(other) == str(model)
 
 
-def test_the_backtest_has_the_last_word(monkeypatch):
+@pytest.mark.parametrize("seed", range(3))
+def test_the_backtest_has_the_last_word(seed, monkeypatch):
     monkeypatch.setattr(attractor, "looks_deterministic", lambda *_: True)
-    walk = np.random.default_rng(0).standard_normal(400).cumsum()
+    walk = np.random.default_rng(seed).standard_normal(400).cumsum()
     assert "closed loops" not in Forecaster(HORIZON, season=None).fit(walk).members_
 
 

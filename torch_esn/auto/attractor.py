@@ -24,7 +24,7 @@ _FEWEST_STEPS, _SHORTEST_STRETCH, _MOST_CHANNELS = 200, 100, 16
 _BLOCKS, _FEWEST_MEMBERS = 4, 3
 _WINDOW_STEPS = (20, 1000)
 _REACH = 1.5  # A run has diverged at this multiple of the largest value in the data.
-_WORTH_USING = 0.8  # The share of the rival's error that the loops must get below.
+_WORTH_USING = 0.8  # The share of the rival's error that the loops must get below, on ample data.
 _CHECKED_STEPS, _STRANGE = 3, 10.0
 _SERIES_AT_ONCE = 64
 _LEVELS = np.linspace(0, 1, 201)
@@ -98,7 +98,7 @@ class Attractor(Float64Component):
             _share(errors[windows], theirs[windows])
             for windows in (slice(folds.counts[0], None), slice(-folds.counts[-1], None))
         )
-        if not (share < _WORTH_USING and latest < 1):
+        if not (share < _convincing_share(folds) and latest < 1):
             return None
 
         worst = float(errors[:, :_CHECKED_STEPS].nan_to_num().max())
@@ -174,6 +174,12 @@ def _protocol(recordings: Sequence[Tensor], horizon: int) -> Protocol:
     block = (sum(lengths) - lead * len(lengths)) // _BLOCKS
     steps = min(int(np.clip(horizon, *_WINDOW_STEPS)), max(2 * block // 3, 1))
     return Protocol(lead, steps, max(4 * steps, 400), _BLOCKS, power=1)
+
+
+def _convincing_share(folds: Folds) -> float:
+    """The fewer independent windows the data hold, the more the best of many settings owes to luck."""
+    windows = len(folds.rows) / (folds.truth.shape[1] + time_scale(folds.recordings, 0))
+    return min(_WORTH_USING, math.exp(-1.5 / math.sqrt(windows)))
 
 
 def _share(errors: Tensor, theirs: Tensor) -> float:
