@@ -89,6 +89,7 @@ def test_no_reservoir_means_no_loops(orbit):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@torch.no_grad()
 def test_only_series_with_a_rule_are_searched(seed):
     def verdict(values, seasons=()):
         values = torch.as_tensor(values).reshape(len(values), -1)
@@ -99,7 +100,8 @@ def test_only_series_with_a_rule_are_searched(seed):
     assert verdict(flow) and verdict(flow + 0.08 * noise) and verdict(datasets.henon(600, **options)[:, 0])
     assert not verdict(noise) and not verdict(noise.cumsum())
     assert not verdict(np.resize(noise[:24], 600) + 0.1 * noise[::-1], (24,))
-    assert not verdict(np.c_[flow, noise])
+    spiky = datasets.rossler(600, **options).numpy()  # Its z is mostly flat, so that its steps are all noise.
+    assert verdict(spiky + 0.01 * spiky.std(0) * np.random.default_rng(seed).standard_normal((600, 3)))
 
 
 @pytest.mark.parametrize("family", ["odd flow", "odd embedding"])

@@ -1,4 +1,5 @@
 import copy
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -193,7 +194,7 @@ def test_a_trial_matches_numpy(ring, lags, feedback):
 
 
 def test_a_dead_time_is_bridged(short_search, tmp_path):
-    u = np.random.default_rng(0).uniform(0, 1, 900)
+    u = np.random.default_rng(0).uniform(0, 1, 300).repeat(3)
     y = lfilter([0] * 40 + [0.15], [1, -0.85], u**2)
     torch_esn.save(Simulator().fit(u[:700], y[:700]), tmp_path / "pipe.safetensors")
     model = torch_esn.load(tmp_path / "pipe.safetensors")
@@ -214,3 +215,25 @@ def test_it_runs_on_another_device(short_search):
     with RemoteConstants(), RemoteDevice():
         away = copy.deepcopy(at_home).to(REMOTE)
         np.testing.assert_allclose(away.predict(u[:9]), at_home.predict(u[:9]), rtol=1e-6)
+
+
+def test_gaps_and_shifts_in_an_index_are_reported(model):
+    u, y = mixer(90, 3)
+    index = pd.date_range("2024-01-01", periods=90, freq="s", tz="UTC")
+    input, output = pd.DataFrame(u, index, ["a", "b"]), pd.DataFrame(y, index, ["flow", "pressure"])
+    for frame in (input, input.reset_index(drop=True)):
+        with pytest.warns(UserWarning, match="index of input jumps"):
+            model.predict(frame.drop(frame.index[30]))
+    with pytest.warns(UserWarning, match="row 0 of initial is at"):
+        model.predict(input[20:], output[:20])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        model.predict(input[20:], output[20:70])
+        model.predict(input[20:], y[20:70])
+
+
+def test_an_output_that_leaves_the_fitted_range_is_reported(short_search):
+    u = np.random.default_rng(0).uniform(0, 1, 300)
+    model = Simulator().fit(u[:200], u.cumsum()[:200])
+    with pytest.warns(UserWarning, match="the output is far outside"):
+        model.predict(u[200:], u.cumsum()[200:220])

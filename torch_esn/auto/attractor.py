@@ -94,11 +94,12 @@ class Attractor(Float64Component):
         truth, rivals = folds.truth[:, : task.horizon], rivals[:, : runs.shape[1]]
         errors, theirs = (torch.where(runs.isnan(), rivals, runs) - truth).abs(), (rivals - truth).abs()
         # The rival has too little history in the first block. Only in the last did the loops see no future.
-        share, latest = (
-            _share(errors[windows], theirs[windows])
+        shares, latest = (
+            _shares(errors[windows], theirs[windows])
             for windows in (slice(folds.counts[0], None), slice(-folds.counts[-1], None))
         )
-        if not (share < _convincing_share(folds) and latest < 1):
+        share = float(shares.log().mean().exp())
+        if not (share < _convincing_share(folds) and latest.prod() < 1 and shares.max() < 1 / _WORTH_USING):
             return None
 
         worst = float(errors[:, :_CHECKED_STEPS].nan_to_num().max())
@@ -182,7 +183,7 @@ def _convincing_share(folds: Folds) -> float:
     return min(_WORTH_USING, math.exp(-1.5 / math.sqrt(windows)))
 
 
-def _share(errors: Tensor, theirs: Tensor) -> float:
-    """The geometric mean, over steps ahead and channels, of one mean error over another."""
+def _shares(errors: Tensor, theirs: Tensor) -> Tensor:
+    """For each channel, the geometric mean over the steps ahead of one mean error over another."""
     ours, others = (one.nanmean(0) + 1e-12 for one in (errors, theirs))
-    return float((ours / others).log().nanmean().exp())
+    return (ours / others).log().nanmean(0).exp()

@@ -137,12 +137,12 @@ class Committee(Float64Component):
         return free_runs(systems, [one.primed(known) for one in self.each()], known, input)
 
     def account(self) -> list[str]:
-        """A table of the members."""
-        lines = ["    error  family         units  lags  radius  leak  input  feedback  bias  alpha  solver"]
+        """A table of the members, with their errors in percent of a standard deviation."""
+        lines = ["  error %  family         units  lags  radius  leak  input  feedback  bias  alpha  solver"]
         for member, error in zip(self.each(), self.errors, strict=True):
             family, _, units, lags, radius, leak, input, feedback, bias, alpha, _ = member.setting
             lines.append(
-                f"  {error:7.2g}  {family:13}  {units:5}  {lags:4}  {radius:6.2f}  {leak:4.2f}  "
+                f"  {100 * error:7.3g}  {family:13}  {units:5}  {lags:4}  {radius:6.2f}  {leak:4.2f}  "
                 f"{input:5.3f}  {feedback:8.3f}  {bias:4.2f}  {alpha:5.0e}  {member.setting.solver}"
             )
         return lines
@@ -184,6 +184,6 @@ class Scaling(Float64Component):
         return max(float(self.high.max()), float(-self.low.min()), 1.0)
 
     def beyond(self, rows: Tensor) -> Tensor:
-        """Which standardised values lie outside the range by more than half its width."""
-        margin = (self.high - self.low) / 2
+        """Which standardised values lie outside the range by more than a quarter of its width."""
+        margin = (self.high - self.low) / 4
         return (rows < self.low - margin) | (rows > self.high + margin)

@@ -31,7 +31,8 @@ def find_dead_times(recording: Tensor, inputs: int) -> list[tuple[int, int]]:
     found = []
     for channel, surprise in enumerate(surprises.T):
         # An input that repeats itself has only one period of evidence, and later lags stand for earlier ones.
-        repeats = _correlations(surprise, surprise[:, None], len(rows) // 2)[1:, 0] > 0.4
+        overlaps = 1 - torch.arange(1, len(rows) // 2 + 1) / len(rows)
+        repeats = _correlations(surprise, surprise[:, None], len(overlaps))[1:, 0] > 0.8 * overlaps
         period = 1 + int(repeats.int().argmax()) if repeats.any() else len(rows)
         effects = _correlations(surprise, unexplained, min(longest, period // 2)).amax(1)
         effects[: _RECENT + 1] = 0

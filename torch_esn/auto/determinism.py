@@ -32,12 +32,17 @@ def looks_deterministic(recordings: Sequence[Tensor], seasons: Sequence[int]) ->
         parts.append((past, reservoir(rows)[0][times - 1], rows[times] - rows[times - 1]))
     past, states, steps = map(torch.cat, zip(*parts, strict=True))
     linear, nonlinear = (_miss(features, steps) for features in (past, torch.cat([past, states], 1)))
-    return min(linear, nonlinear) < _EXACT or nonlinear < min(_NOISY, _NONLINEAR * linear)
+    exact = linear.minimum(nonlinear) < _EXACT
+    return bool((exact | (nonlinear < (_NONLINEAR * linear).clamp_max(_NOISY))).any())
 
 
-def _miss(features: Tensor, steps: Tensor) -> float:
-    """A ridge's median error on held-out stretches over the median step, for the worst channel that moves."""
+def _miss(features: Tensor, steps: Tensor) -> Tensor:
+    """A ridge's error on held-out stretches over the size of a step: by medians, and by means.
+
+    Medians overlook a few outliers. Means show a rule that acts only in rare spikes.
+    """
     held = torch.arange(len(steps)) * 12 // len(steps) % 3 == 2
     ridge = Ridge(features.shape[1], steps.shape[1], dtype=torch.float64).fit(features[~held], steps[~held])
-    errors, sizes = (one[held].abs().median(0).values for one in (ridge(features) - steps, steps))
-    return max((errors / sizes)[steps.any(0)].nan_to_num(torch.inf).tolist(), default=torch.inf)
+    errors, sizes = (ridge(features) - steps)[held].abs(), steps[held].abs()
+    by_medians = (errors.median(0).values / sizes.median(0).values).nanquantile(0.5)
+    return torch.stack([by_medians, errors.mean() / sizes.mean()])

@@ -85,12 +85,7 @@ class Plant(Float64Component):
         input, given = self.input(input), len(initial)
         if given == len(input):
             return initial
-        if (beyond := self.input.beyond(input)).any():
-            step, channel = beyond.nonzero()[0].tolist()
-            warn(
-                f"input is far outside the range that was fitted, first at step {step} in channel {channel}: "
-                "the simulation is an extrapolation"
-            )
+        extrapolated = _warn_if_beyond("input", self.input.beyond(input), 0)
         input = with_delayed(input, self.dead_times)
         known = torch.cat([input[:given], self.output(initial)], 1)[None] if given else self._starts(input[0])
         ahead = input[given:].expand(len(known), -1, -1)
@@ -102,7 +97,10 @@ class Plant(Float64Component):
                 "feedback gives the rest. Fit on recordings that cover such inputs"
             )
             output[lost] = self.reserve(known, ahead)[0].mean(0)[lost]
-        return torch.cat([initial, self.output.restored(output.clamp(*self.limits)).to(initial)])
+        output = output.clamp(*self.limits)
+        if not extrapolated:
+            _warn_if_beyond("the output", self.output.beyond(output), given)
+        return torch.cat([initial, self.output.restored(output).to(initial)])
 
     def _starts(self, first: Tensor) -> Tensor:
         """The stretches in which the inputs stayed closest to `first`."""
@@ -124,6 +122,16 @@ class Plant(Float64Component):
         lines += [f"{inputs[place]} is also given {steps} steps late." for place, steps in self.dead_times]
         lines.append(f"The best {len(self.committee.errors)} of {self.tried} settings are combined:")
         return "\n".join([*lines, *self.committee.account()])
+
+
+def _warn_if_beyond(name: str, beyond: Tensor, first_step: int) -> bool:
+    if found := bool(beyond.any()):
+        step, channel = beyond.nonzero()[0].tolist()
+        warn(
+            f"{name} is far outside the range that was fitted, first at step {first_step + step} in channel "
+            f"{channel}: the simulation is an extrapolation, and may be much worse than rmse_ says"
+        )
+    return found
 
 
 def _stretches(recordings: Sequence[Tensor], steps: int) -> Tensor:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_esn._warning import warn
 from torch_esn.data.arrays import (
     Data,
     Names,
@@ -53,6 +54,7 @@ class Recordings:
         columns = tuple(names) if names else None
         for label, item in zip(self.labels, self._items, strict=True):
             warn_if_unsorted(label, item)
+            _warn_if_gapped(label, _row_labels(item))
             array, columns = as_columns(label, item, columns)
             if array.ndim not in (1, 2) or 0 in array.shape[1:]:
                 raise ValueError(
@@ -62,6 +64,17 @@ class Recordings:
             channels = self.values[0].shape[1]
         self.form = Form(array.ndim == 1, columns, _floating_dtype(self._items[0]))
 
+    def warn_if_misaligned(self, inputs: "Recordings") -> None:
+        """Rows are paired by their places, whatever their dates say."""
+        for label, *items in zip(self.labels, self._items, inputs._items, strict=True):
+            own, theirs = map(_row_labels, items)
+            if own.dtype.kind == theirs.dtype.kind in "mM" and (apart := own != theirs[: len(own)]).any():
+                row = int(apart.argmax())
+                warn(
+                    f"row {row} of {label} is at {own[row]}, but is paired with that of the input, at "
+                    f"{theirs[row]}: both must start at the same time"
+                )
+
     def answer(self, outputs: Sequence[Tensor], form: Form) -> Data:
         """`outputs` in this kind of object, with its rows' labels, and with the channels of `form`."""
         answers = [_like(item, output, form) for item, output in zip(self._items, outputs, strict=True)]
@@ -70,12 +83,32 @@ class Recordings:
         return answers if self.several else answers[0]
 
 
+def _row_labels(item: Data) -> np.ndarray:
+    """The times or numbers in a pandas index; none for other data."""
+    index = getattr(item, "index", None)
+    if getattr(index, "tz", None) is not None:
+        index = index.tz_convert(None)  # type: ignore[union-attr]
+    labels = np.asarray(getattr(index, "values", ()))
+    return labels if labels.dtype.kind in "mMif" else np.empty(0)
+
+
+def _warn_if_gapped(name: str, labels: np.ndarray) -> None:
+    steps = np.diff(labels).astype(float)
+    if len(steps) and (usual := np.median(steps)) > 0 and (gaps := steps > 1.75 * usual).any():
+        row = int(gaps.argmax())
+        warn(
+            f"the index of {name} jumps from {labels[row]} to {labels[row + 1]}, but its rows are read as "
+            "even steps. Resample it, or cut it there into a list of recordings"
+        )
+
+
 def _checked(name: str, array: np.ndarray | Tensor, channels: int | None) -> Tensor:
     values = array.cpu().double() if isinstance(array, Tensor) else torch.from_numpy(np.array(array, float))
     values = values[:, None] if values.ndim == 1 else values
     if channels not in (None, values.shape[1]):
         raise ValueError(
-            f"{name} must have shape (time, {channels}), got {tuple(array.shape)}: time runs down the rows"
+            f"{name} must have shape (time, {channels}), got {tuple(array.shape)}: time runs down the rows, "
+            "even if there is only one"
         )
     if not (finite := values.isfinite()).all():
         step = int((~finite).nonzero()[0, 0])

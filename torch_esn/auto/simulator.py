@@ -78,6 +78,7 @@ class Simulator(Component):
         with _isolated():
             inputs, outputs = Recordings("input", input), Recordings("output", output)
             _check_pairs(inputs, outputs)
+            outputs.warn_if_misaligned(inputs)
             data = [[rows.to(self._place.device) for rows in part.values] for part in (inputs, outputs)]
             hidden_size = None if self.hidden_size == "auto" else int(self.hidden_size)
             plant = Plant.fitted(data[0], data[1], hidden_size, self.seed)
@@ -86,7 +87,8 @@ class Simulator(Component):
             if error > _UNEXPLAINED:
                 warn(
                     f"the inputs explain little of {name}: held-out free runs miss it by {error:.0%} of its "
-                    "standard deviation. Check that the rows line up, and that no input is missing"
+                    "standard deviation. Check that the rows line up, that no input is missing, and that the "
+                    "recording is at least eight times as long as any dead time"
                 )
         self._fitted = {"plant": blueprint.describe(plant), "input": inputs.form, "output": outputs.form}
         self.plant = plant
@@ -105,8 +107,9 @@ class Simulator(Component):
             inputs = Recordings("input", input, of_input.names, plant.input.channels)
             starts = [torch.empty(0, plant.output.channels, dtype=torch.float64)] * len(inputs.values)
             if initial is not None:
-                starts = Recordings("initial", initial, of_output.names, plant.output.channels).values
-                _check_starts(inputs, starts)
+                given = Recordings("initial", initial, of_output.names, plant.output.channels)
+                _check_starts(inputs, starts := given.values)
+                given.warn_if_misaligned(inputs)
             outputs = list(map(plant, inputs.values, starts))
             if inputs.form.dtype not in (None, of_input.dtype):  # The user has changed precision.
                 of_output = of_output._replace(dtype=inputs.form.dtype)
