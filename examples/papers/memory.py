@@ -17,7 +17,9 @@ def timer(seed, *, start_scaling=1.0, duration_scaling=1.0, **options):
     return nmse(model.predict(inputs[1])[100:], targets[1, 100:])
 
 
-def delay_line(seed, *, topology="random", spectral_radius=0.8, input_scaling=0.001):
+def delay_line(
+    seed, *, topology="random", spectral_radius=0.8, input_scaling=0.001, input_distribution="binary"
+):
     """One reservoir of 20 units recalls its input after 4, 8, 16 and 20 steps."""
     inputs, targets = datasets.delay_line(2100, (4, 8, 16, 20), batch=2, seed=seed, dtype=DOUBLE)
     reservoir = reservoir_of(
@@ -27,7 +29,7 @@ def delay_line(seed, *, topology="random", spectral_radius=0.8, input_scaling=0.
         fan_in=3,
         spectral_radius=spectral_radius,
         input_scaling=input_scaling,
-        input_distribution="binary",
+        input_distribution=input_distribution,
         bias_scaling=0,
         seed=seed,
     )
@@ -67,10 +69,12 @@ EXPERIMENTS = [
         delay_line,
         {
             "topology": ["random", "orthogonal", "cycle"],
-            "spectral_radius": Linear(0.3, 1),
+            "spectral_radius": Linear(0.6, 1),  # Lower, an input 20 steps old can be lost in rounding.
             "input_scaling": Log(1e-7, 0.1),
+            # On a cycle, weights of one size often cancel at some frequency, which is then forgotten.
+            "input_distribution": ["uniform"],
         },
-        trials=150,
+        trials=60,
     ),
     Experiment(
         "capacity-random",

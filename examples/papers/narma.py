@@ -3,8 +3,13 @@
 import math
 from functools import partial
 
+import numpy as np
+import torch
+from scipy.linalg import block_diag
+
 from examples.papers.common import DOUBLE, Experiment, Figure, Linear, Log, least_squares, reservoir_of
-from torch_esn import ESN, datasets
+from torch_esn import ESN, Reservoir, datasets
+from torch_esn.auto.dead_times import find_dead_times
 from torch_esn.metrics import nmse
 
 WASHOUT, TEST_STEPS = 200, 2200
@@ -14,6 +19,21 @@ def product(steps, *, batch, seed, dtype):
     """y[t+1] = u[t-10] u[t-50], for u uniform in [0, 0.5]."""
     noise, delayed = datasets.delay_line(steps, (11, 51), batch=batch, seed=seed, dtype=dtype)
     return (noise + 0.5) / 2, ((delayed + 0.5) / 2).prod(-1, keepdim=True)
+
+
+def dead_time(inputs, targets):
+    """What `Simulator` finds in the training data."""
+    rows = torch.cat([inputs, targets], 1)
+    return max((steps for _, steps in find_dead_times((rows - rows.mean(0)) / rows.std(0), 1)), default=0)
+
+
+def behind_delay_line(reservoir, steps, gain=1e-3):
+    """One reservoir, whose first `steps` units delay the input for the second channel of `reservoir`."""
+    weight, input_weight, bias = (one.numpy() for one in reservoir.to_dense())
+    weight = block_diag(np.eye(steps, k=-1), weight)
+    weight[steps:, steps - 1] = input_weight[:, 1] / gain
+    input_weight = np.r_[gain * np.eye(steps, 1), input_weight[:, :1]]
+    return Reservoir.from_weights(weight, input_weight, np.r_[np.zeros(steps), bias])
 
 
 def identify(
@@ -30,12 +50,14 @@ def identify(
     alpha=0.0,
     intercept=False,
     output_activation="tanh",
+    bridged=False,
 ):
     inputs, targets = task(max(steps, TEST_STEPS), batch=2, seed=seed, dtype=DOUBLE)
+    delay = dead_time(inputs[0, :steps], targets[0, :steps]) if bridged else 0
     reservoir = reservoir_of(
         topology,
-        1,
-        units,
+        2 if delay else 1,
+        units - delay,
         fan_in=math.ceil(0.05 * units),
         spectral_radius=spectral_radius,
         input_scaling=input_scaling,
@@ -43,6 +65,7 @@ def identify(
         noise=noise,
         seed=seed,
     )
+    reservoir = behind_delay_line(reservoir, delay) if delay else reservoir
     readout = least_squares(alpha, intercept)
     model = ESN(reservoir, 1, squares=True, output_activation=output_activation, readout=readout)
     # On rare steps NARMA-10 passes 1, which a tanh output cannot reach.
@@ -93,8 +116,8 @@ EXPERIMENTS = [
         "2003, §5",
         [Figure("Bounded NARMA-30, 400 units: NMSE", "0.0081", 0.0081)],
         partial(identify, partial(datasets.narma, order=30, bounded=True), 400, 4000),
-        LONG_SPACE,
-        trials=5,
+        SPACE | {"topology": ["random", "cycle"], "bridged": [True]},
+        trials=8,
         seeds=3,
     ),
     Experiment(

@@ -36,7 +36,8 @@ def test_sines_need_no_tuning(name, published):
         ("mackey-glass30-3000", 5, [0.11]),
         ("tunable-sine", 10, [0.0006]),
         ("switch", 3, [5e-5, 6e-6]),
-        ("delay-line", 10, [3.5e-5, 3.8e-5, 3.4e-5]),  # 20 steps is a documented miss
+        ("delay-line", 10, [3.5e-5, 3.8e-5, 3.4e-5, 0.0063]),
+        ("narma30", 1, [0.0081]),
     ],
 )
 def test_the_tuned_median_reaches_the_published_figure(name, seeds, published):
