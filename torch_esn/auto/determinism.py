@@ -19,8 +19,10 @@ def looks_deterministic(recordings: Sequence[Tensor], seasons: Sequence[int]) ->
     channels, longest = recordings[0].shape[1], max(map(len, recordings))
     seasonal = (season + shift for season in seasons if 4 * season < longest for shift in (0, 1, 2))
     lags = torch.tensor(sorted({*range(1, _LAGS + 1), *seasonal}))
-    options = {"spectral_radius": 0.6, "input_scaling": 0.6 / channels**0.5, "bias_scaling": 1.0}
-    reservoir = Reservoir(channels, _UNITS, seed=0, dtype=torch.float64, **options)  # type: ignore[arg-type]
+    gain = 0.6 / channels**0.5
+    reservoir = Reservoir(
+        channels, _UNITS, spectral_radius=0.6, input_scaling=gain, bias_scaling=1, seed=0, dtype=torch.float64
+    )
 
     first = int(lags[-1])
     usable = [rows for rows in recordings if len(rows) > first]

@@ -91,7 +91,7 @@ class Folds:
 
     def candidate(self, setting: Setting) -> Candidate:
         candidate = Candidate(setting, self.inputs, self.outputs).to(self.rows.device)
-        if not setting.bias:
+        if not setting.bias and self._zero is not None:
             candidate.reservoir.bias -= candidate.reservoir.input_weight @ self._zero
         return candidate
 
