@@ -10,7 +10,6 @@ SEEDS = range(3)
 def summary(figures: Sequence[float]) -> str:
     """The median over the seeds, and the range."""
     median, low, high = (
-        np.format_float_positional(figure, 3, fractional=False, trim="-")
-        for figure in (np.median(figures), min(figures), max(figures))
+        f"{figure:.3g}".replace("e-0", "e-") for figure in (np.median(figures), min(figures), max(figures))
     )
     return f"**{median}** ({low} to {high})"

@@ -48,7 +48,7 @@ def search(
     The committee has at least `fewest` members, whose runs have diverged at ± `reach`.
     """
     rng, scale = np.random.default_rng(seed), time_scale(folds.recordings, folds.inputs)
-    rounds = _rounds(len(folds.rows), hidden_size)
+    rounds = _rounds(len(folds.rows), folds.inputs, hidden_size)
     trials: list[Trial] = []
     with _Bar(
         desc="Searching", total=sum(one.trials for one in rounds), delay=0.5, leave=False, disable=None
@@ -83,8 +83,8 @@ def refitted(folds: Folds, trials: Sequence[Trial]) -> Committee:
     return Committee(members, [trial.error for trial in trials])
 
 
-def _rounds(rows: int, hidden_size: int | None) -> list[Round]:
-    if hidden_size is None and rows < _SHORT:  # Here larger reservoirs cost time, and gain little.
+def _rounds(rows: int, inputs: int, hidden_size: int | None) -> list[Round]:
+    if hidden_size is None and rows < _SHORT and not inputs:  # Here larger reservoirs gain too little.
         return [one._replace(units=3 * one.units // 4) for one in _ROUNDS]
     if hidden_size is None:
         return [*_ROUNDS, *(one for one in _LARGE_ROUNDS if 4 * one.units <= rows)]
