@@ -32,10 +32,8 @@ def collection(name: str) -> Results:
 def each_alone() -> Results:
     task = tasks.monthly("M3")
 
-    def answers(size: Any) -> np.ndarray:
-        return np.concatenate([_answers(task, size, history, [history]) for history in task.histories], 1)
-
-    return {ALONE: _row(task, answers)}
+    found = np.concatenate([_answers(task, "auto", history, [history]) for history in task.histories], 1)
+    return {ALONE: {"naive": task.scores(task.naive()), "ours": task.scores(found[0], found[1:])}}
 
 
 def long_series(name: str, horizon: int) -> Results:

@@ -29,7 +29,7 @@ def _accuracy(rows: Results, peers: Results) -> str:
     lines = []
     for name, row in rows.items():
         theirs = f"{_errors(peers[name])}, {peers[name]['model']}" if name in peers else ""
-        errors = [_errors(row[key]) for key in ("ours", "no_reservoir", "naive")]
+        errors = [_errors(row[key]) if key in row else "" for key in ("ours", "no_reservoir", "naive")]
         lines.append([name, *errors, theirs, _PUBLISHED.get(name, "")])
     return record.table(header, lines)
 
