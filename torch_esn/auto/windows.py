@@ -107,8 +107,8 @@ class Panel:
         What fills a gap is smooth, and would hide how noisy a series is.
         """
         filling = (~self.observed & ~self.values.isnan()).numpy()
-        firsts, ends = np.flatnonzero(np.diff(filling, prepend=False, append=False)).reshape(-1, 2).T
-        cuts = (ends - firsts - 1) // period * period
+        firsts, stops = np.flatnonzero(np.diff(filling, prepend=False, append=False)).reshape(-1, 2).T
+        cuts = (stops - firsts - 1) // period * period
         if not cuts.any():
             return self, origins
         values, kept = self.values.numpy().copy(), np.ones(len(filling), bool)
