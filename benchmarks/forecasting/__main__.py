@@ -6,12 +6,13 @@ TORCH_ESN_DATA names the folder of data. Each part takes up to a few minutes and
 `timing` and `scale` need a quiet machine. With nothing after --parts, the stored results are shown.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 from benchmarks import harness
 from benchmarks.forecasting import parts, report
 
-PARTS = {
+PARTS: dict[str, Callable[[], harness.Results]] = {
     "m3": partial(parts.collection, "M3 monthly"),
     "m3-alone": parts.each_alone,
     "tourism": partial(parts.collection, "Tourism monthly"),
