@@ -34,6 +34,7 @@ nav:
   - feedback.md
   - fields-and-hybrids.md
   - layers.md
+  - long-memory.md
   - readouts.md
   - tuning.md
   - diagnostics.md

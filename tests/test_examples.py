@@ -44,6 +44,16 @@ def test_hybrid(printed):
     assert printed("hybrid", "--quick")[0] > 90
 
 
+@pytest.mark.parametrize("flags", [[], pytest.param(["--lightning"], marks=pytest.mark.slow)], ids=str)
+def test_deep_hybrid(printed, flags):
+    assert printed("deep_hybrid", "--epochs", "4", *flags)[-1] > 85
+
+
+def test_an_encoder_learns_through_the_ridge_solve(printed):
+    before, after = printed("ridge_encoder", "--quick")
+    assert after < before / 3
+
+
 @pytest.mark.slow
 def test_a_learned_start_helps_short_histories(printed):
     errors = np.reshape(printed("short_history", "--quick"), (5, 2))

@@ -193,6 +193,11 @@ def test_saturation_is_judged_past_the_carry(input):
     assert "saturation" not in str(analysis.diagnose(gentle, input.repeat(5, 1)))
 
 
+def test_a_default_search_leaves_out_what_a_layer_lacks(input):
+    names = analysis.tuning._default_space(ESN(diagonal(2, 6), 2))
+    assert "input_scaling" in names and not {"spectral_radius", "leak_rate"} & {*names}
+
+
 def test_adapting_the_weights_leaves_the_carry(input):
     layer = residual(2, 12, **F64)
     relearned = models.relearn_weights(ESN(layer, 2), input, input, alpha=1e-12)
@@ -217,13 +222,15 @@ def test_adapting_the_weights_leaves_the_carry(input):
         (lambda: diagonal(1, 6, spectral_radius=0.9), "spectral_radius is no option"),
         (lambda: diagonal(1, 6, trainable="carry"), "trainable must .*'modulus'"),
         (lambda: diagonal(1, 6, trainable="spectral_radius"), "has no W"),
+        (lambda: diagonal(1, 6).rescaled(spectral_radius=0.5), "has no W"),
+        (lambda: setattr(residual(1, 6), "alpha", 0.5), "alpha cannot be changed"),
         (lambda: legendre(3, 2), "channels"),
         (lambda: ES2N.sparse(1, 5, leak_rate=0.5), "use proximity"),
         (lambda: Ensemble(diagonal(1, 4, trainable="modulus")), "trainable carry"),
     ],
 )
 def test_bad_settings(build, message):
-    with pytest.raises((TypeError, ValueError), match=message):
+    with pytest.raises((AttributeError, TypeError, ValueError), match=message):
         build()
 
 

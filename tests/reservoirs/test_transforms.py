@@ -123,6 +123,15 @@ def test_a_second_derivative_sees_the_noise_of_its_run():
     assert_close(found, expected, **EXACT)
 
 
+def test_noise_is_refused_with_a_remedy():
+    layer = Reservoir(2, 6, noise=0.1)
+    gradient = func.grad(lambda x: layer(x)[0].sum())
+    with pytest.raises(RuntimeError, match="noise=0 or call eval"):
+        gradient(torch.ones(4, 2))
+    layer.eval()
+    assert gradient(torch.ones(4, 2)).isfinite().all()
+
+
 def test_a_named_back_end_has_first_derivatives_alone():
     layer, input = Reservoir(2, 6, backend="cpu"), torch.randn(4, 2)
     gradient = func.grad(lambda x: layer(x)[0].sum())

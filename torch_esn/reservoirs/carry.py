@@ -17,6 +17,19 @@ from torch_esn.reservoirs import pattern
 
 # The bounds of a rotation's decay rate. At the lower, its modulus is still below 1 after rounding to float32.
 SLOWEST, _FASTEST = 1e-6, 50.0
+# The arguments that go into a carry when it is built.
+SETTINGS = (
+    "alpha",
+    "beta",
+    "skip",
+    "proximity",
+    "step",
+    "stiffness",
+    "damping",
+    "modulus",
+    "frequency",
+    "window",
+)
 
 
 class Carry(Component):

@@ -17,7 +17,7 @@ from torch_esn._component import Rules, may_fuse
 from torch_esn._rollback import overwrite
 from torch_esn._warning import warn
 from torch_esn.reservoirs import pattern, saturation, spectrum, weights
-from torch_esn.reservoirs.carry import Carry, MatrixCarry
+from torch_esn.reservoirs.carry import SETTINGS, Carry, MatrixCarry
 from torch_esn.reservoirs.layer import Layer, Run
 from torch_esn.reservoirs.spectrum import scalable_radius
 from torch_esn.reservoirs.training import Noise
@@ -329,6 +329,10 @@ class Reservoir(Layer):
         # A tensor replaces the buffer of its name, as in any module.
         if name in (*SCALINGS, "decay") and not (isinstance(value, Tensor) and name in self._tensor_names()):
             return self._rescale(name, value)
+        if name in SETTINGS and vars(self).get("_modules", {}).get("carry") is not None:
+            raise AttributeError(
+                f"{name} cannot be changed on this Reservoir, got {value!r}: build a new one"
+            )
         if name == "carry" and value is not None:
             if not isinstance(value, Carry):
                 raise TypeError(f"carry is set by from_weights(carry=...), got a {type(value).__name__}")
@@ -349,6 +353,8 @@ class Reservoir(Layer):
             return
         self._reshaped = name
         if name == "spectral_radius":
+            if self.carry is not None and not len(self.values):
+                raise ValueError(f"spectral_radius cannot be set, got {value}: this reservoir has no W")
             radius = 1.0 if self._unit_radius else scalable_radius(self._unscaled_matrix())
             return overwrite(
                 self.weight_scale, torch.tensor(_checks.not_negative(name, value) / radius, **weights.WIDE)

@@ -1,0 +1,1 @@
+"""The long-memory reservoirs: their speed, and permuted MNIST."""
