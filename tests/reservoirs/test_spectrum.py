@@ -7,7 +7,7 @@ from scipy import sparse
 
 from torch_esn import Reservoir, reservoirs
 from torch_esn.reservoirs import spectrum, weights
-from torch_esn.reservoirs.circular_law import radius_interval
+from torch_esn.reservoirs.circular_law import radius_quantiles
 from torch_esn.reservoirs.spectrum import spectral_radius
 from torch_esn_kernels import cpu
 
@@ -115,7 +115,7 @@ def test_small_matrices_on_which_squaring_would_go_wrong():
 def test_the_law_of_the_radius_holds_as_often_as_it_says(options):
     matrices = [drawn(1500, seed, **options) for seed in range(40)]
     radii = np.array([spectral_radius(matrix) for matrix in matrices])
-    low, high = np.transpose([radius_interval(matrix, 0.5) for matrix in matrices])
+    low, high = np.transpose([radius_quantiles(matrix, [0.25, 0.75]) for matrix in matrices])
     # A quarter of 40 on each side, to within 2.5 deviations.
     assert 3 <= (radii < low).sum() <= 17 and 3 <= (radii > high).sum() <= 17
 
@@ -124,7 +124,7 @@ def test_the_law_of_the_radius_holds_as_often_as_it_says(options):
 def test_the_law_says_nothing_of_a_matrix_with_a_heavy_loop(loop):
     matrix = drawn(1500, 0).tolil()
     matrix[loop, np.roll(loop, 1)] = 1.9
-    assert radius_interval(matrix.tocsr(), 1e-3) == (0, np.inf)
+    assert radius_quantiles(matrix.tocsr(), [0.5]) is None
 
 
 def test_only_a_huge_matrix_of_random_signs_is_spared_the_iteration(monkeypatch):

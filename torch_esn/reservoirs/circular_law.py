@@ -6,6 +6,7 @@ of a dense Gaussian matrix, of a size that follows from how often two paths thro
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
@@ -15,26 +16,25 @@ _HEAVIEST_LOOP = 0.8  # The fourth power of a loop's mean weight, over the rim's
 _LONGEST_PATH = 24
 
 
-def radius_interval(matrix: sparse.csr_array, miss: float) -> tuple[float, float]:
-    """Bounds that hold the radius for all but a share `miss` of the ways to choose the weights' signs.
+def radius_quantiles(matrix: sparse.csr_array, chances: Sequence[float]) -> list[float] | None:
+    """For each chance, what the radius stays below for that share of the ways to choose the weights' signs.
 
-    They are 0 and infinity if a few weights may stand out enough to have an eigenvalue of their own.
+    None if a few weights may stand out enough to have an eigenvalue of their own.
     """
     variances = _with_data(matrix, matrix.data**2)
     right, left = _leading_vector(variances), _leading_vector(variances.T)
     overlap = np.einsum("i,i", left, right)
     if not overlap > 0:
-        return 0.0, math.inf
+        return None
     rim_squared = np.einsum("i,i", left, variances @ right) / overlap
     fourth_powers = _with_data(matrix, (variances.data / rim_squared) ** 2)
     if not _has_only_light_loops(fourth_powers):
-        return 0.0, math.inf
+        return None
     # The chance that two paths meet at a unit, less the chance that they go on together.
     crossing = np.einsum("i,i", left**2, right**2 - fourth_powers @ right**2) / overlap**2
     if not crossing > 0:
-        return 0.0, math.inf
-    low, high = (_excess(1 / crossing, chance) for chance in (miss / 2, 1 - miss / 2))
-    return math.sqrt(rim_squared) * (1 + low), math.sqrt(rim_squared) * (1 + high)
+        return None
+    return [math.sqrt(rim_squared) * (1 + _excess(1 / crossing, chance)) for chance in chances]
 
 
 def _with_data(matrix: sparse.csr_array, data: np.ndarray) -> sparse.csr_array:

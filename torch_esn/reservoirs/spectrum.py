@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from torch_esn._warning import warn
-from torch_esn.reservoirs.circular_law import radius_interval
+from torch_esn.reservoirs.circular_law import radius_quantiles
 from torch_esn_kernels import Network, blas, cpu
 
 _Power = Callable[[float, int, np.ndarray], np.ndarray]  # (scale, n, v) -> (scale · matrix)ⁿ v
@@ -21,7 +21,7 @@ _CANCELLED = 1e-2  # A product of matrices of size 1 that is smaller than this h
 _KRYLOV_VECTORS = 48
 _TOLERANCE = 5e-4  # on a residual that overstates the error, or on the change between two rounds
 _LAW_FROM_UNITS = 300_000  # Below this, its interval is always too wide.
-_LAW_MISSES = 1e-3
+_LAW_CHANCES = (0.0005, 0.5, 0.9995)
 
 
 def spectral_radius(matrix: sparse.csr_array) -> float:
@@ -52,10 +52,11 @@ def scalable_radius(matrix: sparse.csr_array, *, random_signs: bool = False) -> 
 
     If its weights were drawn with `random_signs` and it is large enough, their sizes settle that to 0.1 %.
     """
-    if random_signs and matrix.shape[0] >= _LAW_FROM_UNITS:
-        low, high = radius_interval(matrix, _LAW_MISSES)
-        if high < 1.002 * low:
-            return _rounded((low + high) / 2)
+    lawful = random_signs and matrix.shape[0] >= _LAW_FROM_UNITS
+    if lawful and (quantiles := radius_quantiles(matrix, _LAW_CHANCES)):
+        low, median, high = quantiles
+        if high / 1.001 <= low / 0.999:  # Anything between those two is within 0.1 % of both.
+            return _rounded(min(max(median, high / 1.001), low / 0.999))
     radius = spectral_radius(matrix)
     if radius <= 1e-7 * np.abs(matrix.data).max(initial=0):
         raise ValueError(
