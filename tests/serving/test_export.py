@@ -121,7 +121,7 @@ def changed(change):
     [
         (MODELS["on cell"], r"model.reservoir \(Gated\).*Python code"),
         (MODELS["on own activation"], r"model.reservoir \(Reservoir\).*activation"),
-        (lambda: esn(Bidirectional(Reservoir(2, 5))), "backward in time"),
+        (lambda: esn(Bidirectional(Reservoir(2, 5))), r"model.reservoir \(Bidirectional\).*backward in time"),
         (lambda: esn(Stack(Reservoir(2, 5), nn.Softmax(1))), r"model.reservoir.layers.1 \(Softmax\)"),
         (lambda: esn(Doubling(2, 5)), "replaces Reservoir.network"),
         (lambda: Clipping(Reservoir(2, 5), 2).fit(*data()), "replaces ESN._emit"),

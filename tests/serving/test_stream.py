@@ -23,6 +23,7 @@ from torch_esn import (
     Reservoir,
     baselines,
 )
+from torch_esn.reservoirs import Bank
 from torch_esn.serving import engines
 from torch_esn_kernels import cpu
 
@@ -116,6 +117,12 @@ def test_named_rows_are_matched_to_the_columns_of_the_fit():
     dated = swapped.assign(site="north").set_index(pd.date_range("2020", periods=len(frame)))
     outputs += [stream(dated.iloc[3]), stream(next(dated[4:].itertuples()))]
     np.testing.assert_allclose(outputs, model.predict(frame[:5]), atol=1e-5)
+    batch = model.stream()({"heat": input[:3, 1], "flow": input[:3, 0]})
+    np.testing.assert_allclose(batch, model.predict(input[:3, None])[:, 0], atol=1e-5)
+    with pytest.raises(ValueError, match="row must be finite.*channel 0"):
+        stream({"heat": 1, "flow": None})
+    with pytest.raises(TypeError, match="knows no column names"):
+        esn().stream()({"heat": 1, "flow": 2})
     with pytest.raises(ValueError, match=r"row must have the columns \['flow', 'heat'\]"):
         stream({"heat": 1, "cold": 2})
 
@@ -271,6 +278,7 @@ def test_learning_is_that_of_adapt(layer, readout, forced):
     [
         (np.array([0, np.nan]), ValueError, "row must be finite, got NaN or infinity in channel 1"),
         (torch.tensor([np.inf, 0]), ValueError, "channel 0"),
+        ([None, 1], ValueError, "row must be finite"),
         (np.zeros(3), ValueError, r"row must have shape \(2,\) or \(batch, 2\), got \(3,\)"),
         (1.0, ValueError, "row must have shape"),
         (np.zeros((5, 2)), ValueError, r"the sequences that the state holds, \(2,\), got \(5, 2\)"),
@@ -289,6 +297,16 @@ def test_a_bad_row_leaves_the_state_as_it_was(build, row, error, message):
     np.testing.assert_allclose(stream(input[1]), model.predict(input)[1], atol=1e-5)
 
 
+@pytest.mark.parametrize("layer", [lambda: Reservoir(2, 9), Gated])
+def test_a_failed_update_undoes_its_step(layer):
+    stream = esn(layer(), readout=RLS).stream()
+    stream(np.ones(2))
+    before = stream.state
+    with pytest.raises(OverflowError, match="RLS diverged"):
+        stream(np.zeros(2), [1e300, 1])
+    assert torch.equal(stream.state, before)
+
+
 def test_input_in_other_units_is_reported_once():
     stream = esn().stream()
     with pytest.warns(UserWarning, match="input channel 1 reaches 900, far outside") as caught:
@@ -300,7 +318,9 @@ def test_bad_calls():
     row = np.zeros(2)
     with pytest.raises(NotFittedError):
         ESN(Reservoir(2, 5), 2).stream()
-    with pytest.raises(ValueError, match="cannot stream"):
+    with pytest.raises(ValueError, match="a Bank layer cannot stream"):
+        ESN(Bank(2, 64), 2).stream()
+    with pytest.raises(ValueError, match="a Bidirectional layer cannot stream"):
         esn(Bidirectional(Reservoir(2, 5))).stream()
     with pytest.raises(ValueError, match=r"state must have shape \(37,\) or \(batch, 37\), got \(3,\)"):
         esn().stream(torch.zeros(3))

@@ -24,7 +24,7 @@ from torch_esn.models import forecasting, plausibility
 from torch_esn.models.experience import Experience, extremes, merged_extremes
 from torch_esn.models.learner import ToStandardize, normalize_setting
 from torch_esn.models.standardizer import Standardizer
-from torch_esn.reservoirs.layer import Layer
+from torch_esn.reservoirs.layer import Layer, backward_part
 from torch_esn.reservoirs.training import evaluating
 
 if TYPE_CHECKING:
@@ -337,9 +337,8 @@ class Model(Layer):
 
     def _require_causal(self, action: str) -> None:
         if not self.causal:
-            raise ValueError(
-                f"a model with a Bidirectional layer cannot {action}: it needs each sequence whole"
-            )
+            kind = type(backward_part(self)).__name__
+            raise ValueError(f"a model with a {kind} layer cannot {action}: it needs each sequence whole")
 
 
 def joined(input: Data, teacher: Data) -> Any:

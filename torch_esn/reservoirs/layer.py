@@ -145,6 +145,11 @@ class Layer(Component):
         return _matched("state", state[None] if batch is None else state, input.device, input.dtype)
 
 
+def backward_part(layer: Layer) -> Layer:
+    """The innermost part of a layer that is not causal."""
+    return [part for part in layer.modules() if isinstance(part, Layer) and not part.causal][-1]
+
+
 def side_by_side(blocks: list[tuple[int, Members]]) -> Members:
     """The members' columns in blocks of (width, members' columns) that are joined.
 

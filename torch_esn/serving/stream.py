@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_esn import _checks
+from torch_esn._rollback import overwrite
 from torch_esn._warning import warn
 from torch_esn.data.arrays import Data, Names, as_columns, as_numpy, is_series, named
 from torch_esn.models import plausibility
@@ -73,7 +74,7 @@ class Stream:
         else:
             as_tensor = self._receive(row)
         if target is not None:
-            target = self._checked_target(target)
+            target, before = self._checked_target(target), self._engine.state.clone()
         if teacher is not None:
             self.model._require_feedback()
             teacher = self._known_outputs("teacher", teacher)
@@ -82,7 +83,12 @@ class Stream:
         self._fresh = self._started = True
         output = self._output.copy()
         if target is not None:
-            self._learn(target, teacher_forcing=teacher is None)
+            try:
+                self._learn(target, teacher_forcing=teacher is None)
+            except Exception:
+                overwrite(self._engine.state, before)
+                self._fresh = False
+                raise
         if teacher is not None:
             self._engine.feed_back(teacher)
         return self._engine.as_tensor(output) if as_tensor else output
@@ -248,14 +254,23 @@ class Stream:
 
 def _read(name: str, data: Data, columns: Names | None) -> np.ndarray:
     """Numbers in float64, in the order of `columns` if they have names."""
+    if isinstance(data, Mapping) and columns is None and len(data) > 1:
+        raise TypeError(f"{name} must be an array, since the model knows no column names, got a dictionary")
     if hasattr(data, "_asdict"):  # a named tuple, as from `itertuples`
         data = data._asdict()
     if isinstance(data, Mapping) or (is_series(data) and hasattr(data, "index")):
-        fields = [(str(key), value) for key, value in data.items()]
-        if columns and set(columns) < {key for key, _ in fields}:  # The others need not be numbers.
-            fields = [(key, value) for key, value in fields if key in columns]
-        data = named(as_numpy(name, [value for _, value in fields]), tuple(key for key, _ in fields))
+        data = _from_fields(name, [(str(key), value) for key, value in data.items()], columns)
+    elif isinstance(data, list | tuple):
+        data = [np.nan if value is None else value for value in data]
     return as_numpy(name, as_columns(name, data, columns)[0])
+
+
+def _from_fields(name: str, fields: list[tuple[str, Any]], columns: Names | None) -> np.ndarray:
+    """Named channels, each a number or one for each sequence. Those that are not wanted may be anything."""
+    if columns and set(columns) < {key for key, _ in fields}:
+        fields = [(key, value) for key, value in fields if key in columns]
+    channels = [as_numpy(f"{name}[{key!r}]", np.nan if value is None else value) for key, value in fields]
+    return named(np.moveaxis(as_numpy(name, channels), 0, -1), tuple(key for key, _ in fields))
 
 
 def _require_finite(name: str, values: np.ndarray) -> None:

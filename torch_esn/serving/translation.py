@@ -14,6 +14,7 @@ from torch_esn.models.esn import ESN
 from torch_esn.models.standardizer import Standardizer
 from torch_esn.readouts import Harvested, Readout
 from torch_esn.reservoirs import ES2N, NVAR, Ensemble, Layer, Liquid, Parallel, Reservoir, Stack
+from torch_esn.reservoirs.layer import backward_part
 from torch_esn_kernels import compat
 from torch_esn_kernels.program import Program, Vector, as_float64, join
 
@@ -80,7 +81,10 @@ def _translates(*kinds: type, known: str = "") -> Callable[[Any], Any]:
 
 def _rule_for(module: nn.Module) -> Callable[..., Any]:
     if isinstance(module, Layer) and not module.causal:
-        _refuse(module, "it also runs backward in time, so it has no step from one state to the next")
+        _refuse(
+            backward_part(module),
+            "it also runs backward in time, so it has no step from one state to the next",
+        )
     kinds = type(module).__mro__
     base = next(kind for kind in kinds if kind.__module__.startswith(("torch_esn.", "torch.nn.modules.")))
     if base not in _RULES:
