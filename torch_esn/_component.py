@@ -4,7 +4,7 @@ import functools
 import inspect
 import itertools
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -202,8 +202,10 @@ def setting_of(part: str, name: str) -> Any:
 
 def placement(module: nn.Module, like: Tensor | None = None) -> tuple[torch.device, torch.dtype]:
     """The device and dtype of a module's first floating-point tensor; failing that, those of `like`."""
-    # Every call asks, and `buffers()` would take longer than the rest of a short one's checks.
-    buffers = (buffer for part in module.modules() for buffer in part._buffers.values())
+    buffers: Iterable[Tensor | None] = module.buffers()
+    if not torch.compiler.is_compiling():  # torch 2.4 cannot compile the following
+        # Every call asks, and `buffers()` would take longer than the rest of a short one's checks.
+        buffers = (buffer for part in module.modules() for buffer in part._buffers.values())
     for tensor in itertools.chain(buffers, module.parameters(), [like]):
         if tensor is not None and tensor.is_floating_point():
             return tensor.device, tensor.dtype

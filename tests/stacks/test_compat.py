@@ -93,6 +93,13 @@ def test_a_step_stays_short_without_the_dlpack_exchange(hide, monkeypatch):
     assert torch.equal(reservoir(input[:, :1], state)[0], expected)
 
 
+def test_a_subclass_in_our_name_does_not_hinder_saving(tmp_path):
+    """Old releases of `torch.export` make such classes."""
+    proxy = type("Reservoir", (Reservoir,), {"__module__": Reservoir.__module__})
+    torch_esn.save(ESN(Reservoir(1, 5), 1), tmp_path / "model")
+    assert type(torch_esn.load(tmp_path / "model").reservoir) is Reservoir is not proxy
+
+
 def test_no_other_module_uses_a_private_name_of_torch():
     private = re.compile(r"\btorch(\.\w+)*\._[a-zA-Z]\w*|from torch(\.\w+)* import [^\n]*\b_\w+")
     assert len(MODULES) > 100

@@ -102,7 +102,11 @@ def _name(kind: type) -> str:
 def _classes() -> dict[str, type[nn.Module]]:
     """The allow-list. Ours are found by descent, since the packages that define them import this one."""
     ours: list[type[nn.Module]] = [
-        kind for kind in _descendants(Component) if kind.__module__.startswith("torch_esn.")
+        kind
+        for kind in _descendants(Component)
+        if kind.__module__.startswith("torch_esn.")
+        # `torch.export` leaves subclasses behind that have taken the name and the module of ours.
+        and getattr(sys.modules.get(kind.__module__), kind.__name__, None) is kind
     ]
     return {_name(kind): kind for kind in (*ours, *_PLAIN, nn.Sequential)}
 
