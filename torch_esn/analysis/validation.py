@@ -149,14 +149,14 @@ class Validation:
         wired = closed_loop.feedback_channels(model) if model.feeds_back else looped
         if (loop := FusedLoop.of(model, wired, input, states)) is None:
             return None
-        start = (
+        supplied, start = (
             closed_loop.primed(model, input, states)
             if model.feeds_back
             else (model.standardizer(input), states)
         )
         maps = [_attempt(_solved_map, model, alpha) for alpha in alphas]
         solved = [linear_map for linear_map in maps if linear_map is not None]
-        runs = iter(loop.run_each(*start, solved) if solved else ())
+        runs = iter(loop.run_each(supplied, start, solved) if solved else ())
         return [None if linear_map is None else next(runs) for linear_map in maps]
 
     def check(self, model: ESN) -> None:
