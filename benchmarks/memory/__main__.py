@@ -68,7 +68,7 @@ def main() -> None:
     budget = mnist.Budget(options.minutes, options.one_core)
     parts = {"tasks": tasks.measure, "speed": speed.measure, "readout": mnist.readout}
     parts |= {part: functools.partial(mnist.trained, kind, budget) for part, kind in TRAINED.items()}
-    all_cores = ["speed"] if budget.one_core else list(parts)
+    all_cores = ["speed"] if budget.one_core else ["speed", "readout", *TRAINED]
     harness.main("long-memory", __doc__, parts, report, all_cores=all_cores)
 
 

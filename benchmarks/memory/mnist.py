@@ -61,7 +61,7 @@ def readout() -> harness.Results:
 
 def _ridge_accuracy(weight: Tensor, bias: float, train: Digits, test: Digits) -> float:
     weight = weight / (train.input[:2000] @ weight.T).std(0).clamp(min=1e-6)[:, None]
-    ridge = Ridge(len(weight), 10, alpha=3.0, products="float32")
+    ridge = Ridge(len(weight), 10, alpha=len(train.input) / 4000, products="float32")
 
     def features(states: Tensor) -> Tensor:
         return (states @ weight.T).add_(bias).relu_()

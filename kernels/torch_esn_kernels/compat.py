@@ -91,6 +91,10 @@ def may_be_transformed() -> bool:
     return not torch.compiler.is_compiling() and bool(_transforms())
 
 
+def is_surely_transformed() -> bool:
+    return _transforms is not _perhaps and may_be_transformed()
+
+
 def may_need_gradient(*operands: Any) -> bool:
     """Whether autograd may be recording any of these. Under `torch.vmap` a tensor hides that."""
     return torch.is_grad_enabled() and (may_be_transformed() or _any_requires_grad(*operands))

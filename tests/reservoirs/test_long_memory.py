@@ -91,6 +91,21 @@ def test_diagonal_is_stable_whatever_training_does(log_rate):
     assert all(parameter.grad.isfinite().all() for parameter in layer.parameters())
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_modulus_that_starts_at_its_limit_has_a_gradient(dtype):
+    layer = diagonal(1, 4, modulus=1, trainable="modulus", seed=0, dtype=dtype)
+    layer(torch.randn(40, 1, dtype=dtype))[0].sum().backward()
+    assert layer.carry.log_rate.grad.all()
+
+
+def test_diagonal_recalls_noise_of_a_hundred_steps_ago():
+    noise = torch.randn(3000, 1)
+    model = ESN(diagonal(1, 200, modulus=0.98, seed=0), 1).fit(
+        noise[:2000], noise.roll(100, 0)[:2000], washout=500
+    )
+    assert (model.predict(noise)[2000:] - noise[1900:-100]).std() < 0.1
+
+
 def test_diagonal_learns_a_decay_and_a_frequency():
     input = torch.randn(4, 100, 1, dtype=torch.float64)
     teacher = diagonal(1, 2, modulus=0.95, frequency=0.5, **F64)
@@ -224,6 +239,9 @@ def test_adapting_the_weights_leaves_the_carry(input):
         (lambda: diagonal(1, 6, trainable="spectral_radius"), "has no W"),
         (lambda: diagonal(1, 6).rescaled(spectral_radius=0.5), "has no W"),
         (lambda: setattr(residual(1, 6), "alpha", 0.5), "alpha cannot be changed"),
+        (lambda: setattr(residual(1, 6), "carry", None), "carry cannot be changed"),
+        (lambda: oscillators(1, 6).rescaled(leak_rate=0.5), "leak_rate must be 6 numbers"),
+        (lambda: setattr(diagonal(1, 6), "leak_rate", 0.5), "does not set the memory"),
         (lambda: legendre(3, 2), "channels"),
         (lambda: ES2N.sparse(1, 5, leak_rate=0.5), "use proximity"),
         (lambda: Ensemble(diagonal(1, 4, trainable="modulus")), "trainable carry"),

@@ -126,8 +126,9 @@ def test_a_second_derivative_sees_the_noise_of_its_run():
 def test_noise_is_refused_with_a_remedy():
     layer = Reservoir(2, 6, noise=0.1)
     gradient = func.grad(lambda x: layer(x)[0].sum())
-    with pytest.raises(RuntimeError, match="noise=0 or call eval"):
-        gradient(torch.ones(4, 2))
+    for transformed in (gradient, func.vmap(layer, randomness="different")):
+        with pytest.raises(RuntimeError, match="noise=0 or call eval"):
+            transformed(torch.ones(3, 4, 2))
     layer.eval()
     assert gradient(torch.ones(4, 2)).isfinite().all()
 

@@ -91,7 +91,7 @@ class RotationCarry(Carry):
     """Multiplies units 2k and 2k + 1, as one complex number, by exp(−exp(log_rate[k]) + i · frequency[k]).
 
     That shrinks them whatever the two tensors hold, so they can be trained freely (Orvieto et al. 2023).
-    An odd unit at the end is multiplied by the real part.
+    The rate is held above `SLOWEST`. An odd unit at the end is multiplied by the real part.
     """
 
     log_rate: Tensor
@@ -101,7 +101,7 @@ class RotationCarry(Carry):
         self, units: int, modulus: np.ndarray, frequency: np.ndarray, trainable: Collection[str] = ()
     ) -> None:
         blocks = sparse.kron(sparse.eye_array(len(modulus)), np.ones((2, 2)), format="csr")[:units, :units]
-        rate = -np.log(modulus.clip(math.exp(-_FASTEST), math.exp(-SLOWEST)))
+        rate = -np.log(modulus.clip(math.exp(-_FASTEST), math.exp(-1.01 * SLOWEST)))  # inside the clamp
         super().__init__(blocks, {"log_rate": np.log(rate), "frequency": frequency}, trainable)
 
     @property

@@ -39,7 +39,8 @@ class Ensemble(Reservoir):
     long as no later module mixes the members' units. Rescaling gives every member the new setting.
 
     Args:
-        *members: Reservoirs, which are copied. They may differ in size, weights, scalings, leak and carry.
+        *members: Reservoirs, which are copied. They may differ in size, weights, scalings, leak and carry,
+            but no carry may be trainable.
 
     Examples:
         >>> ensemble = Ensemble(*(Reservoir(1, 50, seed=seed) for seed in range(10)))

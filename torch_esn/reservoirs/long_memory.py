@@ -138,6 +138,8 @@ def diagonal(
 
     The features are the real and the imaginary part of each unit in turn. The layer is linear, so a
     nonlinear module usually follows it. A long sequence runs in parallel over time, whatever the memory.
+    The factor √(1 − |λ|²) is the layer's `leak_rate`. Like the LRU's γ, it keeps its first value while λ
+    is trained, unless "leak_rate" is trained too.
 
     Args:
         input_size: Input channels.
@@ -155,6 +157,10 @@ def diagonal(
         ['carry.log_rate', 'carry.frequency']
     """
     options = _linear(options, "diagonal", "use modulus and frequency")
+    if "carry" in split_trainable(options.get("trainable", ()), ["carry", *_ROTATION_TENSORS])[0]:
+        raise ValueError(
+            "trainable must name the carry of diagonal as 'modulus' and 'frequency', got 'carry'"
+        )
     own, options["trainable"] = split_trainable(options.get("trainable", ()), _ROTATION_TENSORS)
     units = _checks.integer("hidden_size", hidden_size)
     rng, pairs = np.random.default_rng(seed := _checks.seed(seed)), (units + 1) // 2

@@ -329,10 +329,12 @@ class Reservoir(Layer):
         # A tensor replaces the buffer of its name, as in any module.
         if name in (*SCALINGS, "decay") and not (isinstance(value, Tensor) and name in self._tensor_names()):
             return self._rescale(name, value)
-        if name in SETTINGS and vars(self).get("_modules", {}).get("carry") is not None:
-            raise AttributeError(
-                f"{name} cannot be changed on this Reservoir, got {value!r}: build a new one"
+        carries = vars(self).get("_modules", {}).get("carry") is not None
+        if carries and (name in SETTINGS or (name == "carry" and value is None)):
+            remedy = (
+                "assign leak_rate, which holds it" if name in ("beta", "proximity") else "build a new one"
             )
+            raise AttributeError(f"{name} cannot be changed on this Reservoir, got {value!r}: {remedy}")
         if name == "carry" and value is not None:
             if not isinstance(value, Carry):
                 raise TypeError(f"carry is set by from_weights(carry=...), got a {type(value).__name__}")
@@ -360,11 +362,22 @@ class Reservoir(Layer):
                 self.weight_scale, torch.tensor(_checks.not_negative(name, value) / radius, **weights.WIDE)
             )
         tensor = getattr(self, name).detach().view(-1)[: self.input_size if name == "input_scaling" else None]
+        if name == "leak_rate" and not np.shape(value) and self._has_designed_gains():
+            raise ValueError(
+                f"leak_rate must be {len(tensor)} numbers, got {value}: with this carry it holds each unit's "
+                "own gain, and does not set the memory. To change the memory, build a new layer"
+            )
         leak = name == "leak_rate" and self.carry is None
         array = _checks.per_item(name, value, len(tensor), 0, 1 if leak else np.inf, above=leak)
         if not len(tensor):
             warn(f"{name}={value} has no effect: this reservoir has no such weights")
         overwrite(tensor, torch.from_numpy(array))
+
+    def _has_designed_gains(self) -> bool:
+        """Whether the leak rates are unequal gains that go with a carry, as those of oscillators do."""
+        if self.carry is None or self.decay.is_meta:
+            return False
+        return not self.decay.all() and bool(self.leak_rate.diff().any())
 
     def _call(self, run: Run, input: Any, state: Any, lengths: Any, channels: int) -> tuple[Any, Tensor]:
         if lengths is None and self.batch_first and self.carry is None and self._fuses():

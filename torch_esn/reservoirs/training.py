@@ -100,15 +100,9 @@ class Noise(nn.Module):
             return None
         if not torch.compiler.is_compiling() and compat.in_backward_pass():
             raise RuntimeError("activation checkpointing would redraw the noise; set noise=0 or call eval()")
-        try:
-            counter = self.draws.add_(1).clone()
-        except RuntimeError as error:
-            if not compat.may_be_transformed():
-                raise
-            raise RuntimeError(
-                "torch.func cannot draw a layer's noise; set noise=0 or call eval()"
-            ) from error
-        return _uniform(amplitude, seed, like, width, counter)
+        if compat.is_surely_transformed():  # vmap would give every item the same noise.
+            raise RuntimeError("torch.func cannot draw a layer's noise; set noise=0 or call eval()")
+        return _uniform(amplitude, seed, like, width, self.draws.add_(1).clone())
 
 
 def _uniform(amplitude: float, seed: int, like: Tensor, width: int, counter: Tensor) -> Tensor:
