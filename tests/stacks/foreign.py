@@ -32,13 +32,20 @@ class Foreign(types.ModuleType):
     def __init__(self, name, command):
         super().__init__(name)
         self.__spec__ = importlib.machinery.ModuleSpec(name, None)
-        self.process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        # Under Wine, Python cannot start if its standard error is a file, so that is a pipe too.
+        pipe = subprocess.PIPE
+        self.process = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=pipe)
+        threading.Thread(target=self.relay_errors, daemon=True).start()
         self.lock, self.calls = threading.Lock(), 0
 
     def __getattr__(self, name):
         if name.startswith("_"):
             raise AttributeError(name)
         return functools.partial(self.call, name)
+
+    def relay_errors(self):
+        while text := os.read(self.process.stderr.fileno(), 4096):
+            os.write(2, text)
 
     def instruction_sets(self):
         """Only the one under test, which the extension must offer."""
@@ -90,4 +97,5 @@ def pytest_terminal_summary(terminalreporter):
 
 
 def pytest_unconfigure():
-    NATIVE.process.communicate()
+    NATIVE.process.stdin.close()
+    NATIVE.process.wait()
