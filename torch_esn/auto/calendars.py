@@ -86,7 +86,7 @@ class Monthly(Grid):
         else:
             day = np.where(_month_and_day(ticks + DAY)[1] == 1, 31, _month_and_day(ticks)[1])
         start, end = (months.astype("M8[M]").astype("M8[D]") for months in (month, month + 1))
-        date = np.minimum(start + (day - 1), end - 1)
+        date = np.minimum(start + (day - 1).astype("m8[D]"), end - np.timedelta64(1, "D"))
         if self.roll:
             date = np.busday_offset(date, 0, roll=self.roll)
         return date.astype(np.int64) * DAY + ticks % DAY

@@ -208,7 +208,7 @@ def legendre(
     window = 4 * units / channels if window is None else _checks.number("window", window, 1)
     orders = [len(share) for share in np.array_split(np.arange(units), channels)]
     systems = {order: _legendre_step(order, window) for order in set(orders)}
-    matrix = sparse.block_diag([systems[order][:, :-1] for order in orders])
+    matrix = sparse.block_diag([sparse.coo_array(systems[order][:, :-1]) for order in orders])
     blocks = np.hsplit(linalg.block_diag(*(systems[order][:, -1:] for order in orders)), [input_size])
     return Reservoir._carrying(
         input_size, units, matrix, input_distribution=lambda *_: blocks.pop(0), seed=seed, **options

@@ -58,7 +58,7 @@ def sparse_rotation(rng: np.random.Generator, units: int) -> sparse.csr_array:
     """An orthogonal matrix with two entries in a row: pairs of units turn, and then all are shuffled."""
     angles = rng.uniform(0, 2 * np.pi, units // 2)
     turns = np.stack([np.cos(angles), -np.sin(angles), np.sin(angles), np.cos(angles)], 1).reshape(-1, 2, 2)
-    blocks = sparse.csr_array(sparse.block_diag([*turns, *[np.eye(1)] * (units % 2)]))
+    blocks = sparse.block_diag(list(map(sparse.coo_array, [*turns, *[np.eye(1)] * (units % 2)])), "csr")
     # The shuffle is one cycle through all the units, so that no group of them is cut off from the rest.
     ring, sources = rng.permutation(units), np.empty(units, int)
     sources[ring] = np.roll(ring, 1)
