@@ -10,6 +10,7 @@ from torch_esn_kernels.operands import Network
 
 # A seam holds if each unit is within this many roundings of the terms that make up its state.
 _ROUNDINGS = {torch.float32: 16, torch.float64: 256}
+_MOST_PILED = 4
 
 
 def errors(
@@ -32,7 +33,9 @@ def errors(
     size = torch.minimum(start.abs(), end.abs())
     # In a unit that is saturated or switched off, huge terms cause no rounding error to speak of.
     terms = final_of(magnitudes, input.abs(), size).fmin(size.nan_to_num(0, 0).amax(1, keepdim=True))
-    limit = _ROUNDINGS[size.dtype] * torch.finfo(size.dtype).eps * (size + terms)
+    # A slow unit's roundings pile up as a random walk, which no run-in can remove.
+    piled = 1 if network.carries else (1 - network.retain.square()).clamp(min=_MOST_PILED**-2).rsqrt()
+    limit = _ROUNDINGS[size.dtype] * torch.finfo(size.dtype).eps * (piled * size + terms)
     distances = ((start - end).abs() / limit).nan_to_num(math.inf, math.inf)
     return distances.masked_fill((start == end) | (start.isnan() & end.isnan()), 0).amax(1)
 
