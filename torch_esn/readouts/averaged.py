@@ -12,7 +12,7 @@ from torch_esn.data.arrays import Data
 from torch_esn.data.transfer import upload
 from torch_esn.readouts.accumulators import Accumulator
 from torch_esn.readouts.ridge import Ridge
-from torch_esn.readouts.rows import as_rows, float64_device, learning, under_prefix, with_prefix
+from torch_esn.readouts.rows import as_rows, float64_device, learning, numbered, under_prefix
 from torch_esn.readouts.validation import Folds, PenalisedReadout
 
 _MEMBER_SETTINGS = ("alpha", "solver", "backend", "products", "float32_products")
@@ -164,8 +164,7 @@ class AveragedRidge(PenalisedReadout):
             member.all_reduce(group)
 
     def progress(self) -> dict[str, Tensor]:
-        parts = (with_prefix(f"{index}.", member.progress()) for index, member in enumerate(self.members))
-        return {name: tensor for part in parts for name, tensor in part.items()}
+        return numbered(member.progress() for member in self.members)
 
     def restore_progress(self, progress: Mapping[str, Tensor]) -> None:
         members = self._new_members()

@@ -12,7 +12,7 @@ from typing_extensions import Self
 from torch_esn.data.arrays import Data
 from torch_esn.readouts.accumulators import Accumulator
 from torch_esn.readouts.moments import Moments
-from torch_esn.readouts.rows import as_rows, learning, saved_tensor, under_prefix, with_prefix
+from torch_esn.readouts.rows import as_rows, learning, numbered, saved_tensor, under_prefix
 
 BLOCKS = 8
 
@@ -115,10 +115,8 @@ class BlockedAccumulator(Accumulator):
         return self
 
     def _tensors(self) -> dict[str, Tensor]:
-        tensors = {"position": torch.tensor(self._position, dtype=torch.float64, device=self._home())}
-        for index, block in enumerate(self.blocks):
-            tensors |= with_prefix(f"{index}.", block._tensors())
-        return tensors
+        position = torch.tensor(self._position, dtype=torch.float64, device=self._home())
+        return {"position": position} | numbered(block._tensors() for block in self.blocks)
 
     def _load_tensors(self, tensors: Mapping[str, Tensor]) -> None:
         position, blocks = (

@@ -13,7 +13,7 @@ from torch_esn.data.arrays import Data
 from torch_esn.data.transfer import upload
 from torch_esn.readouts.base import Readout
 from torch_esn.readouts.ridge import Ridge
-from torch_esn.readouts.rows import as_rows, under_prefix, with_prefix
+from torch_esn.readouts.rows import as_rows, numbered, under_prefix
 
 _MEMBER_SETTINGS = ("alpha", "solver", "backend", "products", "keep_statistics")
 
@@ -96,8 +96,7 @@ class LocalRidge(Readout):
             member.all_reduce(group)
 
     def progress(self) -> dict[str, Tensor]:
-        parts = (with_prefix(f"{index}.", member.progress()) for index, member in enumerate(self.members))
-        return {name: tensor for part in parts for name, tensor in part.items()}
+        return numbered(member.progress() for member in self.members)
 
     def restore_progress(self, progress: Mapping[str, Tensor]) -> None:
         with self.transaction():

@@ -1,7 +1,7 @@
 """Checks on the rows that readouts learn from."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -131,6 +131,11 @@ def saved_tensor(saved: Mapping[str, Any], name: str, shape: tuple[int | None, .
 
 def with_prefix(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
     return {prefix + name: tensor for name, tensor in tensors.items()}
+
+
+def numbered(parts: Iterable[Mapping[str, Tensor]]) -> dict[str, Tensor]:
+    """The tensors of all `parts`, each under the prefix of its place: "0.", "1." and so on."""
+    return {f"{index}.{name}": tensor for index, part in enumerate(parts) for name, tensor in part.items()}
 
 
 def under_prefix(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
