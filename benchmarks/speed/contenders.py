@@ -33,12 +33,16 @@ class Contender:
 
 
 class TorchContender(Contender):
+    def __init__(self, work: Work, device: str, **options: Any) -> None:
+        import torch
+
+        super().__init__(work, device, **options)
+        self.dtype = getattr(torch, options.get("dtype", "float32"))
+
     def tensor(self, array: np.ndarray) -> Any:
         import torch
 
-        return torch.tensor(
-            array, dtype=getattr(torch, self.options.get("dtype", "float32")), device=self.device
-        )
+        return torch.tensor(array, dtype=self.dtype, device=self.device)
 
     def wait(self) -> None:
         import torch
@@ -76,10 +80,10 @@ class Ours(Differentiable):
     def build(self) -> Any:
         from torch_esn import Reservoir
 
-        dtype, split = self.tensor(np.zeros(0)).dtype, self.options.get("split_time", True)
+        split = self.options.get("split_time", True)
         options: dict[str, Any] = {"fan_in": FAN_IN, "density": self.work.density, "split_time": split}
         options |= {"spectral_radius": RADIUS, "leak_rate": LEAK}
-        return Reservoir(1, self.work.units, seed=0, device=self.device, dtype=dtype, **options)
+        return Reservoir(1, self.work.units, seed=0, device=self.device, dtype=self.dtype, **options)
 
     def orbit(self, reservoir: Any) -> Iterator[np.ndarray]:
         return powers(reservoir.to_scipy())

@@ -148,6 +148,13 @@ class ReservoirPyJax(ReservoirPy):
 
 
 class Rclib(Contender):
+    def __init__(self, work: Work, device: str, **options: Any) -> None:
+        import threadpoolctl
+
+        super().__init__(work, device, **options)
+        importlib.import_module("rclib")  # Only the threads of a loaded library can be limited.
+        threadpoolctl.threadpool_limits(options["threads"])
+
     @staticmethod
     def configurations(work: Work) -> list[dict[str, Any]]:
         solvers = {"fit": ["cholesky", "conjugate_gradient"], "rls": ["rank1_update", "rank_k_update"]}
@@ -157,9 +164,7 @@ class Rclib(Contender):
 
     def build(self, readout: Any = None) -> Any:
         import rclib
-        import threadpoolctl
 
-        threadpoolctl.threadpool_limits(self.options["threads"])
         model, units, solver = rclib.ESN(), self.work.units, self.options.get("solver", "cholesky")
         model.add_reservoir(
             rclib.reservoirs.RandomSparse(units, RADIUS, self.work.fill, LEAK, include_bias=True)
