@@ -13,6 +13,8 @@ Choice = TypeVar("Choice")
 
 
 def integer(name: str, value: Any, minimum: int = 1) -> int:
+    if type(value) is int and value >= minimum:  # To ask an abstract class takes ten times as long.
+        return value
     if isinstance(value, torch.Tensor) and value.dim() == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
@@ -26,10 +28,11 @@ def number(
     name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, above: bool = False
 ) -> float:
     """A finite number in [low, high], or in (low, high] with `above`."""
-    if isinstance(value, torch.Tensor | np.ndarray) and value.ndim == 0:
-        value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a number, got {value!r}")
+    if type(value) is not float:
+        if isinstance(value, torch.Tensor | np.ndarray) and value.ndim == 0:
+            value = value.item()
+        if isinstance(value, bool) or not isinstance(value, numbers.Real):
+            raise TypeError(f"{name} must be a number, got {value!r}")
     result = float(value)
     if not (math.isfinite(result) and low <= result <= high) or (above and result == low):
         left, right = "(" if above or low == -math.inf else "[", ")" if high == math.inf else "]"
@@ -49,7 +52,7 @@ def per_item(
     if array.shape not in ((), (count,)):
         raise ValueError(f"{name} must be one number or {count} numbers, got shape {array.shape}")
     for extreme in (array.min(), array.max()) if array.size else ():
-        number(name, extreme, low, high, above=above)
+        number(name, extreme.item(), low, high, above=above)
     return np.full(count, array, np.float64)
 
 

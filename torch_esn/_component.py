@@ -21,6 +21,7 @@ FORMAT_VERSION = 2
 Settings = dict[str, Any]
 Rules = dict[str, Callable[[str, Any], Any]]
 
+_PLAIN_TYPES = frozenset({bool, int, float, str, tuple, list, dict, type(None)})
 _COMPUTING_METHODS = frozenset({"forward", "run", "network"})
 
 
@@ -61,6 +62,10 @@ class Component(nn.Module):
                 self._reshaped = name
         elif self._built and name[0] != "_" and name != "training" and not isinstance(value, nn.Module):
             self._refuse_if_used_up(name, value)
+        own = self.__dict__
+        plain = type(value) in _PLAIN_TYPES and "_modules" in own
+        if plain and not (name in own["_buffers"] or name in own["_parameters"] or name in own["_modules"]):
+            return object.__setattr__(self, name, value)  # as torch would, in a fraction of the time
         super().__setattr__(name, value)
 
     def _checked(self, name: str, value: Any) -> Any:

@@ -1,11 +1,13 @@
 """All or nothing: the one way in which a failed fit, solve or load is undone."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+
+_CONTAINERS = (dict, list)
 
 
 @contextmanager
@@ -22,13 +24,13 @@ def undone_on_error(*roots: nn.Module, alone: Any = None) -> Iterator[None]:
     modules = [part for root in roots for part in _parts(root)] + [alone] * (alone is not None)
     for module in dict.fromkeys(modules):
         held = (vars(module), *vars(module).values())
-        containers += [(each, each.copy()) for each in held if isinstance(each, dict | list)]
-        written: list[Tensor] = list(module.parameters(recurse=False))
+        containers += [(each, each.copy()) for each in held if isinstance(each, _CONTAINERS)]
+        written = list(module._parameters.values())
         if hasattr(type(module), "_copy_on_write"):
             module._copy_on_write()  # type: ignore[operator]
         else:
-            written += module.buffers(recurse=False)
-        tensors += [(tensor, tensor.detach().clone()) for tensor in written]
+            written += module._buffers.values()
+        tensors += [(tensor, tensor.detach().clone()) for tensor in written if tensor is not None]
     try:
         yield
     except BaseException:
@@ -46,7 +48,8 @@ def undone_on_error(*roots: nn.Module, alone: Any = None) -> Iterator[None]:
 def overwrite(tensor: Tensor, values: Tensor) -> None:
     """Write in place, so that optimisers and compiled models see it."""
     # Only inference mode may write to a tensor that was copied or moved in it.
-    with torch.inference_mode(tensor.is_inference()):
+    mode = tensor.is_inference()
+    with nullcontext() if mode == torch.is_inference_mode_enabled() else torch.inference_mode(mode):
         tensor.detach().copy_(values.detach())
 
 

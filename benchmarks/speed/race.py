@@ -11,6 +11,7 @@ from benchmarks.speed.worker import Worker, stolen, supports
 
 _ROUNDS = 10
 _SHORT = 0.5  # Seconds. A shorter call is timed right after an untimed one.
+_NOISY = 0.1  # Seconds. One shorter timing cannot tell two configurations apart.
 _PATIENCE = 8.0  # Seconds of timings after which a contender sits out the remaining rounds.
 _BRIEF = 1.0  # Seconds of timings that even a peer far behind gets.
 _RECYCLED = 16 << 20  # Bytes of a result from which torch_esn recycles memory.
@@ -90,6 +91,8 @@ class Race:
                 seconds[index] = self._workers[kind].ask("time", name)
                 if seconds[index] < kind.warm_up_below or index == 0:
                     seconds[index] = self._workers[kind].ask("time", name)
+                for _ in range(min(_ROUNDS, int(_NOISY / seconds[index]))):
+                    seconds[index] = min(seconds[index], self._workers[kind].ask("time", name))
             except RuntimeError as error:
                 failure = error
         if not seconds:

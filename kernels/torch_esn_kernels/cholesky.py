@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_esn_kernels import blas
 
 _TILE = 256
+_TRIANGLE = np.tri(_TILE, dtype=bool)
 _PANEL = 2048  # The most columns in a BLAS call.
 
 
@@ -53,13 +54,12 @@ def _panels(size: int, columns: int) -> list[slice]:
 
 def _copy_triangle(out: np.ndarray, lower: np.ndarray) -> None:
     """In tiles, since `out` is transposed; through a copy, since the two interleave in memory."""
-    triangle = np.tri(_TILE, dtype=bool)
     for top in range(0, len(lower), _TILE):
         rows = slice(top, top + _TILE)
         for left in range(0, top, _TILE):
             out[rows, left : left + _TILE] = lower[rows, left : left + _TILE].copy()
         corner = lower[rows, rows].copy()
-        np.copyto(out[rows, rows], corner, where=triangle[: len(corner), : len(corner)])
+        np.copyto(out[rows, rows], corner, where=_TRIANGLE[: len(corner), : len(corner)])
 
 
 def solve(factor: Tensor, right: Tensor) -> Tensor:

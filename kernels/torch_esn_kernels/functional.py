@@ -1,12 +1,13 @@
 """The calls that layers make: they settle precision and autograd, then run an op."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_esn_kernels import autograd, backends, batching, compat, ops
+from torch_esn_kernels import autograd, backends, batching, compat, ops, time_split
 from torch_esn_kernels.operands import Activation, Loop, Network
 from torch_esn_kernels.precision import compute_dtype
 
@@ -17,6 +18,7 @@ _STEP_BUFFERS = (
     *("row_starts", "columns", "values", "weight_scale", "input_weight", "input_scaling"),
     *("bias", "bias_scaling", "leak_rate", "decay"),
 )
+_FEW_STEPS_WORK = 2**23  # in multiply-adds, of which a unit costs about 16
 _PLAIN_TYPES = frozenset({Tensor, torch.nn.Parameter})
 _PLAIN_DTYPES = frozenset({torch.float32, torch.float64, torch.int32, torch.int64})
 
@@ -68,21 +70,40 @@ def recurrence(
 
 
 def step(
-    buffers: Mapping[str, Any], activation: Activation, input: Any, state: Any, backend: str
+    buffers: Mapping[str, Any],
+    activation: Activation,
+    input: Any,
+    state: Any,
+    backend: str,
+    loop: tuple[Tensor, ...] = (),
+    output_activation: str = "identity",
 ) -> tuple[Tensor, Tensor] | None:
-    """One step of a stream, with the least overhead; None for any call that it cannot serve, sound or not.
+    """A step or a few, with the least overhead; None for any call that it cannot serve, sound or not.
 
-    `input` and `state` are (1, K) and (N,), or (B, 1, K) and (B, N). `buffers` are a reservoir's, unscaled.
+    `input` and `state` are (T, K) and (N,), or (B, T, K) and (B, N). `buffers` are a reservoir's, unscaled.
+
+    With a `loop`, this is `generate` from an output of zero. It holds a `Loop`'s wiring, its weight
+    stacked on any square weight, and its bias.
     """
     if compat.is_watched() or type(input) is not Tensor or type(state) is not Tensor or callable(activation):
         return None
-    if input.ndim < 2 or input.size(-2) != 1 or not state.is_cpu or input.is_neg() or state.is_neg():
+    if input.ndim < 2 or not state.is_cpu or input.is_neg() or state.is_neg():
+        return None
+    if input.size(-2) != 1 and not _are_few(buffers.get("values"), input, state):
         return None
     tensors = (*map(buffers.get, _STEP_BUFFERS), input, state)
     if torch.is_grad_enabled() and compat.any_requires_grad(*tensors):
         return None
     module = backends.select_step(backend)
-    return module and module.step(tensors, activation)
+    return module and module.step(tensors, activation, loop, output_activation)
+
+
+def _are_few(values: Tensor | None, input: Tensor, state: Tensor) -> bool:
+    """Whether a run is too short to be split or interrupted, and its input too narrow to be projected."""
+    *batch, steps, channels = input.shape
+    if values is None or not 0 < steps < time_split.FEWEST_STEPS or channels > ops.WIDE_INPUT:
+        return False
+    return steps * (math.prod(batch) * values.numel() + 16 * state.numel()) <= _FEW_STEPS_WORK
 
 
 @torch.no_grad()

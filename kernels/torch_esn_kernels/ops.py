@@ -13,7 +13,7 @@ from torch_esn_kernels.precision import exact_linear
 backends.load("cpu", torch.device("cpu"))
 
 # Past this many channels, one matrix product for all steps beats projecting inside the time loop.
-_WIDE_INPUT = 32
+WIDE_INPUT = 32
 
 _NETWORK = (
     "Tensor row_starts, Tensor columns, Tensor values, Tensor input_weight, Tensor bias, "
@@ -68,7 +68,7 @@ def run_recurrence(
     )
     if keep not in ("final", "states", "all"):
         raise ValueError(f"keep must be 'final', 'states' or 'all', got {keep!r}")
-    if input.shape[2] > _WIDE_INPUT:
+    if input.shape[2] > WIDE_INPUT:
         projected = exact_linear(input, network.input_weight)
         drive = projected if drive is None else projected.add_(drive)
         input, network = input[:, :, :0], network._replace(input_weight=network.input_weight[:, :0])

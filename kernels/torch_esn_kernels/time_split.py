@@ -17,7 +17,7 @@ from torch_esn_kernels import device_split, scan, seams, shapes
 from torch_esn_kernels.operands import Adjoint, Network, Trajectory
 from torch_esn_kernels.router import Router
 
-_FEWEST_STEPS = 1024
+FEWEST_STEPS = 1024
 # What a scan's two passes cost on a CPU, in forward passes. The first of a forward run stores no states.
 _FORWARD_PASSES, _BACKWARD_PASSES = 1.6, 5
 
@@ -58,7 +58,7 @@ def recurrence(
     result = None
     if isinstance(backend, Router):
         result = device_split.recurrence(backend, network, input, state, lengths, drive, jitter, keep)
-    elif input.shape[1] >= _FEWEST_STEPS and state.numel() > 0 and input.is_cpu:
+    elif input.shape[1] >= FEWEST_STEPS and state.numel() > 0 and input.is_cpu:
         result = split_on_host(backend, network, _Run(input, state, lengths, drive, jitter), keep)
     return result or backend.recurrence(network, input, state, lengths, drive, jitter, keep)
 
@@ -77,7 +77,7 @@ def adjoint(
     block = scan.block_size(network, steps) if grad_states.numel() else None
     if block and isinstance(backend, Router):
         count = shapes.most_pieces(network, batch, steps)
-    elif block and steps >= _FEWEST_STEPS and grad_states.is_cpu and _are_within(lengths, steps):
+    elif block and steps >= FEWEST_STEPS and grad_states.is_cpu and _are_within(lengths, steps):
         run = _Run(grad_states, grad_final, lengths, grad_states, None)
         count = _best_count(backend, network, run, steps, run_in=64, passes=_BACKWARD_PASSES)
     if not block or count < 3:
@@ -95,7 +95,7 @@ def split_on_host(backend: Any, network: Network, run: _Run, keep: str) -> Traje
     steps = run.input.shape[1]
     lengths = [steps] if run.lengths is None else run.lengths.tolist()
     longest = max(lengths)
-    if longest < _FEWEST_STEPS or not _are_within(run.lengths, steps):
+    if longest < FEWEST_STEPS or not _are_within(run.lengths, steps):
         return None
     if _best_count(backend, network, run, longest, run_in=64) == 1:
         return None

@@ -87,7 +87,7 @@ def test_a_nilpotent_matrix_cannot_be_scaled(weight):
 
 
 def drawn(units, seed, fan_in=10, density=None, distribution="uniform"):
-    return weights.random_matrix(np.random.default_rng(seed), units, fan_in, density, distribution)
+    return weights.random_matrix(np.random.default_rng(seed), units, fan_in, density, distribution).tocsr()
 
 
 @pytest.mark.parametrize("seed", range(4))

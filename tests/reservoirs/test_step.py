@@ -1,4 +1,6 @@
-"""One-step calls take a shorter way than all others, and must not differ from them."""
+"""Calls of a step or a few take a shorter way than all others, and must not differ from them."""
+
+import math
 
 import pytest
 import torch
@@ -21,9 +23,9 @@ def short_steps(monkeypatch):
     return served
 
 
-def streamed(layer, input, state):
+def streamed(layer, input, state, size=1):
     outputs = []
-    for row in input.split(1, -2):
+    for row in input.split(size, -2):
         output, state = layer(row, state)
         outputs.append(output)
     return torch.cat(outputs, -2), state
@@ -38,8 +40,24 @@ def test_steps_have_the_bits_of_a_whole_run(instruction_set, dtype, activation, 
     reservoir = Reservoir(3, 203, activation=activation, dtype=dtype, **options)
     input, state = torch.randn(*batch, 40, 3, dtype=dtype), torch.randn(*batch, 203, dtype=dtype)
     with cpu.use_instruction_set(instruction_set):
-        torch.testing.assert_close(streamed(reservoir, input, state), reservoir(input, state), rtol=0, atol=0)
-    assert short_steps == [True] * 40
+        whole = reservoir(input, state, lengths=[40] * math.prod(batch))
+        assert short_steps == []
+        for size in (1, 8):
+            torch.testing.assert_close(streamed(reservoir, input, state, size), whole, rtol=0, atol=0)
+    assert short_steps == [True] * 45
+
+
+@pytest.mark.parametrize(("channels", "steps", "batch"), [(1, 1024, 1), (33, 2, 1), (1, 100, 200)])
+def test_long_or_wide_runs_take_the_general_way(channels, steps, batch, short_steps):
+    Reservoir(channels, 50)(torch.ones(batch, steps, channels), torch.ones(batch, 50))
+    assert short_steps == []
+
+
+def test_a_few_steps_in_any_layout():
+    reservoir, input, state = Reservoir(2, 20), torch.randn(9, 3, 2), torch.randn(3, 20)
+    for given in (input.transpose(0, 1), input.transpose(0, 1)[:, ::2], input[0, 0].expand(3, 4, 2)):
+        expected = reservoir(given.contiguous(), state, lengths=[given.shape[1]] * 3)
+        torch.testing.assert_close(reservoir(given, state), expected, rtol=0, atol=0)
 
 
 def test_a_step_sees_weights_changed_behind_the_modules_back():
@@ -57,6 +75,8 @@ def test_a_step_sees_weights_changed_behind_the_modules_back():
     ("input", "state", "problem"),
     [
         (torch.ones(1, 3), torch.ones(20), "input must have shape"),
+        (torch.ones(0, 2), torch.ones(20), "input is empty"),
+        (torch.ones(3, 5, 2), torch.ones(20), "state must have shape"),
         (torch.ones(1, 2), torch.ones(21), "state must have shape"),
         (torch.ones(1, 2), torch.ones(1, 20), "state must have shape"),
         (torch.ones(1, 2), torch.ones(()), "state must have shape"),
@@ -106,5 +126,7 @@ def test_a_model_steps_as_it_runs(options, short_steps):
     input = 3 + torch.randn(200, 2, dtype=torch.float64)
     reservoir = Reservoir(2, 20, input_scaling=0.1, dtype=torch.float64)
     model, state = ESN(reservoir, 1, alpha=1.0, **options).fit(input, input[:, 0]), input.new_zeros(20)
-    torch.testing.assert_close(streamed(model, input, state), model(input, state), rtol=0, atol=1e-12)
+    whole = model(input, state, lengths=[200])
+    short_steps.clear()
+    torch.testing.assert_close(streamed(model, input, state), whole, rtol=0, atol=1e-12)
     assert short_steps == [True] * 200

@@ -53,7 +53,7 @@ class Foreign(types.ModuleType):
         assert wanted in offered, offered
         return (wanted,)
 
-    def one_step(self, *arguments):
+    def steps(self, *arguments):
         """Declines, since DLPack's descriptions cannot travel. The step then takes the general way."""
         return False
 

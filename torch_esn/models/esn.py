@@ -22,7 +22,7 @@ from torch_esn.data.arrays import Data
 from torch_esn.data.batch import Batch, Chunk, Plan, Sweep
 from torch_esn.data.reader import Reader
 from torch_esn.data.source import Source
-from torch_esn.models import calibration, closed_loop, fitting, held_out, plausibility
+from torch_esn.models import calibration, closed_loop, fitting, held_out, plausibility, short
 from torch_esn.models.attachment import build_readout, checked_reservoir, match_saved_readout
 from torch_esn.models.checkpoint import checkpoint_for
 from torch_esn.models.fused_loop import FusedLoop
@@ -187,6 +187,11 @@ class ESN(Model):
                 deleted when the fit is done.
             checkpoint_every: Seconds between saves; by default 300.
         """
+        plain = self._is_plain(
+            lengths, sample_weight, teacher, chunk_size, checkpoint, checkpoint_every, progress
+        )
+        if plain and continuous is distributed is False and short.fit(self, input, target, washout):
+            return self
         with Ranks(distributed, placement(self.readout)[0]) as ranks:
             source = Source(
                 self._reader(starting_experience(self)),
@@ -403,6 +408,18 @@ class ESN(Model):
         features, state = self._harvest(signal, state, lengths)
         return without_padding(self._emit(features), lengths), state
 
+    def _forecast(
+        self, history: Data, steps: int, future: Data, looped: dict[int, int], *options: Any, **named: Any
+    ) -> tuple[Tensor, bool]:
+        plain = self._is_plain(future, *options, *named.values())
+        if plain and (outputs := short.forecast(self, history, steps, looped)) is not None:
+            return outputs, True
+        return super()._forecast(history, steps, future, looped, *options, **named)
+
+    def _is_plain(self, *options: Any) -> bool:
+        """Whether a call has none of these options, and no subclass has a say in it."""
+        return type(self) is ESN and all(option is None for option in options)
+
     def _run_looped(self, supplied: Tensor, looped: dict[int, int], state: Tensor) -> Tensor:
         if (loop := FusedLoop.of(self, looped, supplied, state)) is None:
             return super()._run_looped(supplied, looped, state)
@@ -410,23 +427,9 @@ class ESN(Model):
 
     def _call(self, run: Run, input: Data, state: Any, lengths: Data, channels: int) -> tuple[Any, Tensor]:
         plain = not torch.compiler.is_compiling() and lengths is None and run == self.run
-        return (plain and self._step(input, state)) or super()._call(run, input, state, lengths, channels)
-
-    def _step(self, input: Data, state: Any) -> tuple[Tensor, Tensor] | None:
-        """One step of a stream, leaving the checks to the reservoir; None for any other call."""
-        modules: dict[str, Any] = self._modules  # quicker than attributes
-        reservoir, standardizer = modules["reservoir"], modules["standardizer"]
-        if self.feeds_back or not (closed_loop.reservoir_fuses(self) and reservoir.batch_first):
-            return None
-        if type(input) is not Tensor or input.shape[-2:] != (1, self.input_size):
-            return None
-        if type(state) is not Tensor or input.dtype != state.dtype or not (input.is_cpu and state.is_cpu):
-            return None
-        if input.dtype != standardizer._buffers["mean"].dtype:
-            return None
-        signal = standardizer(input) if standardizer.enabled else input
-        states, state = reservoir(signal, state)
-        return self._emit(self._joined_features(signal, states)), state
+        return (plain and short.step(self, input, state)) or super()._call(
+            run, input, state, lengths, channels
+        )
 
     # Learning.
 

@@ -15,7 +15,9 @@ from torch_esn.data.batch import Batch, Chunk
 from torch_esn.data.transfer import widest_dtype
 from torch_esn.models.leads import leads_of
 from torch_esn.reservoirs.training import TrainingRun
+from torch_esn_kernels.blas import viewed
 
+_FEW_VALUES = 4096  # Up to here, a call of torch takes longer than the work.
 _FLOAT32_EPS = float(np.finfo(np.float32).eps)
 
 
@@ -101,6 +103,8 @@ class Experience:
 
 def extremes(values: Tensor, weights: Tensor | None = None) -> Tensor:
     """(2, channels): the least and greatest of (batch, time, channels), among those of positive weight."""
+    if weights is None and values.numel() <= _FEW_VALUES and isinstance(array := viewed(values), np.ndarray):
+        return torch.from_numpy(np.array([array.min((0, 1)), array.max((0, 1))], np.float64))
     low, high = (
         values if weights is None else values.where(weights > 0, end) for end in (math.inf, -math.inf)
     )

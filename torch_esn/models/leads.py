@@ -6,25 +6,34 @@ from torch_esn.data.arrays import as_numpy
 from torch_esn.data.batch import Batch
 
 NO_CHANNEL = -1
-_SAMPLE_STEPS = 256
+SAMPLE_STEPS = 256
 _MOST_PAIRS = 2**22  # of an input channel and an output
 
 
 def leads_of(batch: Batch) -> list[int | None] | None:
-    """For each output, the input channel whose next step it is, NO_CHANNEL, or None if that is unclear."""
-    assert batch.target is not None
+    """`leads_in` the longest sequence of a batch."""
     index = int(batch.input.lengths.argmax())
     stop = int(batch.input.lengths[index])
-    start = max(0, stop - _SAMPLE_STEPS)
-    if stop < 8 or not 0 < batch.input.channels * batch.target.channels <= _MOST_PAIRS:
+    sample = slice(max(0, stop - SAMPLE_STEPS), stop)
+    parts = (part for part in (batch.input, batch.target, batch.weight) if part is not None)
+    return leads_in(*(as_numpy(part.name, part.items[index][sample]) for part in parts))
+
+
+def leads_in(
+    input: np.ndarray, target: np.ndarray, weight: np.ndarray | None = None
+) -> list[int | None] | None:
+    """For each output, the input channel whose next step it is, NO_CHANNEL, or None if that is unclear.
+
+    The arrays are the last `SAMPLE_STEPS` of a sequence, in float64.
+    """
+    if len(input) < 8 or not 0 < input.shape[1] * target.shape[1] <= _MOST_PAIRS:
         return None
-    input, target, weight = (
-        np.ones((stop - start, 1)) if part is None else as_numpy(part.name, part.items[index][start:stop])
-        for part in (batch.input, batch.target, batch.weight)
-    )
-    if np.array_equal(input[1:], target[:-1]):
+    if input.shape == target.shape and (input[1:] == target[:-1]).all():
         return list(range(input.shape[1]))
-    reach, counts = min(32, len(input) // 4), (weight > 0).all(1)
+    reach, counts = (
+        min(32, len(input) // 4),
+        np.ones(len(input), bool) if weight is None else (weight > 0).all(1),
+    )
     steps = reach + np.flatnonzero((counts & np.roll(counts, -1))[reach:-reach])
     if len(steps) < 4:
         return None

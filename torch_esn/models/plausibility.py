@@ -1,5 +1,6 @@
 """Warnings about results that are finite, and yet cannot be trusted."""
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,6 +13,8 @@ from torch_esn.models.leads import NO_CHANNEL
 
 if TYPE_CHECKING:
     from torch_esn.models.learner import Learner
+
+Ranges = list[tuple[float, float]]  # for each channel; from infinity down, if none of its values counted
 
 STEADYING = (
     "To steady the model, fit with a larger alpha or with noise, lower spectral_radius, leak_rate or "
@@ -27,28 +30,27 @@ def check_fit(model: "Learner") -> None:
     seen, dtype = model._experience, model.standardizer.mean.dtype
     saturated, seen.run.saturation = seen.run.saturated_share(), {}
     largest, seen.largest_state = seen.largest_state, None
-    inputs, targets = _on_host(seen.inputs), _on_host(seen.targets)
+    inputs, targets = _ranges(seen.inputs), _ranges(seen.targets)
     if saturated > 0.5:
         warn(
             f"the reservoir is saturated: {saturated:.0%} of its activations are at a limit. Standardise "
             "the input (normalize=True), or lower input_scaling or spectral_radius"
         )
     scaled = model.standardizer.enabled
-    signals = [] if scaled else [inputs, targets] if getattr(model, "feeds_back", False) else [inputs]
-    size = max([1, *(abs(signal[np.isfinite(signal)]).max(initial=0) for signal in signals)])
-    if largest is not None and largest > _LARGEST_GAIN * size:
+    signal = [] if scaled else inputs + targets if getattr(model, "feeds_back", False) else inputs
+    size = max([1, *(max(-low, high) for low, high in signal)])
+    if largest is not None and float(largest) > _LARGEST_GAIN * size:
         warn(
             f"the reservoir's states grow to {float(largest):.1e} on a signal of size {size:.3g}: they "
             "explode. Lower spectral_radius, or use a bounded activation such as tanh"
         )
     carried = {"input": (inputs, seen.input_dtype if scaled else dtype), "target": (targets, dtype)}
-    for name, ((low, high), carrier) in carried.items():
-        coarse = (high > low) & (
-            np.maximum(abs(low), abs(high)) * torch.finfo(carrier).eps > (high - low) / 400
-        )
-        if carrier.itemsize <= 2 or not coarse.any():
+    for name, (ranges, carrier) in carried.items():
+        eps = torch.finfo(carrier).eps
+        coarse = [0 < high - low < 400 * eps * max(-low, high) for low, high in ranges]
+        if carrier.itemsize <= 2 or not any(coarse):
             continue
-        if channels := np.flatnonzero(coarse & ~is_rounding(low, high)).tolist():
+        if channels := np.flatnonzero(coarse & ~is_rounding(*np.transpose(ranges))).tolist():
             warn(
                 f"{name} channels {channels} vary too little about their offset for the precision of "
                 f"{carrier}; subtract the offset, or use float64 for the data and the model"
@@ -69,10 +71,10 @@ def forget_changes(model: "Learner") -> None:
 
 def check_narrowing(seen: Experience, weight: Tensor) -> None:
     """Judge a readout's weights that were just cast to float32. Features are taken to be of size 0.1."""
-    low, high = _on_host(seen.targets)
-    if len(low) == len(weight) and not weight.is_meta:
-        error = 0.1 * torch.finfo(weight.dtype).eps * np.linalg.norm(_on_host(weight.detach()), axis=1)
-        if ((error > 1e-3 * (high - low)) & (high > low)).any():
+    widths = [high - low for low, high in _ranges(seen.targets)]
+    if len(widths) == len(weight) and not weight.is_meta:
+        errors = 0.1 * torch.finfo(weight.dtype).eps * weight.detach().cpu().double().norm(dim=1)
+        if any(error > 1e-3 * width > 0 for error, width in zip(errors.tolist(), widths, strict=True)):
             warn(
                 f"this model loses precision in {weight.dtype}: its readout's weights are so large that "
                 "their rounding shows in the output. Keep it in float64, or fit it again after the cast"
@@ -94,16 +96,16 @@ def check_loop(seen: Experience, looped: dict[int, int]) -> None:
             )
 
 
-def input_limits(model: "Learner") -> np.ndarray:
-    """(2, channels): the least and greatest plausible input. Before any data, there are no channels."""
-    scaling, trained = model.standardizer, _on_host(model._experience.inputs)
-    unit = _on_host(scaling.scale)[: trained.shape[1]] if scaling.enabled else 1
-    return _limits(trained, _MARGINS["open loop"], unit)
+def input_limits(model: "Learner") -> Ranges:
+    """The least and greatest plausible input. Before any data, there are no channels."""
+    scaling, trained = model.standardizer, _ranges(model._experience.inputs)
+    units = scaling.scale.tolist()[: len(trained)] if scaling.enabled else [1.0] * len(trained)
+    return _limits(trained, _MARGINS["open loop"], units)
 
 
 def check_input(model: "Learner", found: Tensor | None) -> None:
     """Judge the `extremes` of the input to a prediction."""
-    if finding := _outside(found, _on_host(model._experience.inputs), input_limits(model)):
+    if finding := _outside(found, _ranges(model._experience.inputs), input_limits(model)):
         warn(
             f"input {finding}. The model has seen nothing like it: check the units and the order of the "
             "channels, and fit on data that covers this range or leave out a channel that was nearly constant"
@@ -112,12 +114,11 @@ def check_input(model: "Learner", found: Tensor | None) -> None:
 
 def check_output(seen: Experience, found: Tensor | None, kind: str) -> None:
     """Judge the `extremes` of a result of one of the kinds in `_MARGINS`."""
-    trained = _on_host(seen.targets)
+    trained = _ranges(seen.targets)
     settling = f"Lead into it with at least the washout's {seen.washout} known steps. " * bool(seen.washout)
-    unit = 1e-3 * abs(trained).max(0) * (trained[0] == trained[1]) + 1e-6 * np.ptp(trained, axis=0).max(
-        initial=0
-    )
-    if finding := _outside(found, trained, _limits(trained, _MARGINS[kind], unit)):
+    widest = max([0, *(high - low for low, high in trained)])
+    units = [1e-3 * abs(low) * (low == high) + 1e-6 * widest for low, high in trained]
+    if finding := _outside(found, trained, _limits(trained, _MARGINS[kind], units)):
         warn(
             f"the closed loop may be unstable: output {finding}. {settling}{STEADYING}"
             if kind != "open loop"
@@ -126,28 +127,29 @@ def check_output(seen: Experience, found: Tensor | None, kind: str) -> None:
         )
 
 
-def _limits(trained: np.ndarray, margin: float, unit: np.ndarray | int) -> np.ndarray:
-    """The ranges in training, each widened by `margin` widths. A range counts as at least one `unit` wide."""
-    low, high = trained
-    room = margin * np.maximum(high - low, unit)
-    return np.where((room > 0) & (low <= high), [low - room, high + room], [[-np.inf], [np.inf]])
+def _limits(trained: Ranges, margin: float, units: list[float]) -> Ranges:
+    """The ranges in training, each widened by `margin` widths. A range counts as at least one unit wide."""
+    rooms = [margin * max(high - low, unit) for (low, high), unit in zip(trained, units, strict=True)]
+    return [
+        (low - room, high + room) if room > 0 and low <= high else (-math.inf, math.inf)
+        for (low, high), room in zip(trained, rooms, strict=True)
+    ]
 
 
-def _outside(found: Tensor | None, trained: np.ndarray, limits: np.ndarray) -> str | None:
+def _outside(found: Tensor | None, trained: Ranges, limits: Ranges) -> str | None:
     """In words, the first channel that passes its limits."""
-    (low, high), reached = trained, _on_host(found)
-    if reached.shape != trained.shape:
+    if len(reached := _ranges(found)) != len(trained):
         return None
-    above = reached[1] > limits[1]
-    for channel in np.flatnonzero(above | (reached[0] < limits[0])):
-        value = reached[int(above[channel]), channel]
-        shown = ".4g" if f"{low[channel]:.4g}" != f"{high[channel]:.4g}" else ".10g"
-        return (
-            f"channel {channel} reaches {value:{shown}}, far outside its range in training, "
-            f"{low[channel]:{shown}} to {high[channel]:{shown}}"
-        )
+    for channel, ((least, most), (floor, ceiling)) in enumerate(zip(reached, limits, strict=True)):
+        if most > ceiling or least < floor:
+            (low, high), value = trained[channel], most if most > ceiling else least
+            shown = ".4g" if f"{low:.4g}" != f"{high:.4g}" else ".10g"
+            return (
+                f"channel {channel} reaches {value:{shown}}, far outside its range in training, "
+                f"{low:{shown}} to {high:{shown}}"
+            )
     return None
 
 
-def _on_host(values: Tensor | None) -> np.ndarray:
-    return np.zeros((2, 0)) if values is None else values.cpu().double().numpy()
+def _ranges(extremes: Tensor | None) -> Ranges:
+    return [] if extremes is None else list(zip(*extremes.tolist(), strict=True))

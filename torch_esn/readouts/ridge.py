@@ -16,10 +16,13 @@ from torch_esn._warning import warn
 from torch_esn.data.arrays import Data
 from torch_esn.readouts.accumulators import Accumulator, GramAccumulator, QRAccumulator, RowAccumulator
 from torch_esn.readouts.blocks import BlockedAccumulator
+from torch_esn.readouts.easy import solve_easy
 from torch_esn.readouts.products import HasProducts, checked_products
 from torch_esn.readouts.rows import learning
+from torch_esn.readouts.spectrum import Outputs
 from torch_esn.readouts.validation import Folds, PenalisedReadout
 from torch_esn_kernels import BACKENDS
+from torch_esn_kernels.blas import viewed
 from torch_esn_kernels.products import PRODUCTS
 
 Alpha = str | float | list[float]
@@ -34,6 +37,8 @@ def checked_alpha(alpha: Any, outputs: int) -> Alpha:
         if alpha not in ("auto", "blocked"):
             raise ValueError(f"alpha must be 'auto', 'blocked', a number or one per output, got {alpha!r}")
         return alpha
+    if type(alpha) is float:
+        return _checks.not_negative("alpha", alpha)
     return _collapsed(_checks.per_item("alpha", alpha, outputs, 0).tolist())
 
 
@@ -82,7 +87,7 @@ class Ridge(HasProducts, PenalisedReadout):
         "backend": _checks.one_of(BACKENDS),
         "products": _checks.one_of(PRODUCTS),
     }
-    _statistics: Accumulator
+    _ungathered: tuple[np.ndarray, ...] = ()  # x and y
 
     def __init__(
         self,
@@ -104,7 +109,14 @@ class Ridge(HasProducts, PenalisedReadout):
         self.alpha_: float | list[float] | None = None
         self.solver, self.backend = solver, backend
         self.products = checked_products(products, float32_products)
-        self._renew()
+        self._check_solver()
+
+    @functools.cached_property
+    def _statistics(self) -> Accumulator:
+        """Made when first needed, which after `_fit_at_once` is mostly never."""
+        statistics = self._own_statistics()
+        self._bind(statistics.update(*self._ungathered) if self._ungathered else statistics)
+        return statistics
 
     @property
     def statistics(self) -> Accumulator:
@@ -118,7 +130,7 @@ class Ridge(HasProducts, PenalisedReadout):
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "statistics":  # A property's setter never sees a module.
             return self._take([value])
-        if name in _GATHERING and "_statistics" in vars(self):
+        if name in _GATHERING and "products" in vars(self):  # which the constructor sets last
             with undone_on_error(self):
                 super().__setattr__(name, value)
                 statistics = self._own_statistics()
@@ -134,15 +146,18 @@ class Ridge(HasProducts, PenalisedReadout):
 
     def new_statistics(self) -> Accumulator:
         """An empty accumulator of the kind that this readout's solver takes, on its device."""
+        self._check_solver()
         options: dict[str, Any] = {"device": self.weight.device}
         if self.solver == "cholesky":
             options |= {"backend": self.backend, "products": self.products}
-        elif self.products in _GRAM_ONLY or self.backend == "triton":
+        return _SOLVERS[self.solver](self.in_features, self.out_features, **options)
+
+    def _check_solver(self) -> None:
+        if self.solver != "cholesky" and (self.products in _GRAM_ONLY or self.backend == "triton"):
             option = _GRAM_ONLY.get(self.products, "backend='triton'")
             raise ValueError(
                 f"{option} needs the Gram matrix of solver='cholesky', got solver={self.solver!r}"
             )
-        return _SOLVERS[self.solver](self.in_features, self.out_features, **options)
 
     def _own_statistics(self, saved: Mapping[str, Tensor] | None = None) -> Accumulator:
         """An accumulator for this readout's rows: empty, or with those of a `progress`."""
@@ -154,6 +169,7 @@ class Ridge(HasProducts, PenalisedReadout):
 
     def _bind(self, statistics: Accumulator) -> None:
         vars(self)["_statistics"] = statistics  # Not as a submodule, which would always be saved.
+        vars(self).pop("_ungathered", None)
 
     def _renew(self) -> None:
         self._bind(self._own_statistics())
@@ -166,8 +182,9 @@ class Ridge(HasProducts, PenalisedReadout):
         self._rows_lost = False
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        statistics = self._statistics
         super()._apply(fn, recurse)
-        self._statistics.to(self.weight.device)
+        statistics.to(self.weight.device)
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -178,6 +195,21 @@ class Ridge(HasProducts, PenalisedReadout):
         """Take rows; see `Accumulator.update`."""
         self._statistics.update(*self._by_name(x, y), sample_weight)
         self._note_rows()
+
+    def _fit_at_once(self, x: np.ndarray, y: np.ndarray) -> None:
+        """`fit`, to float rows that nobody will change. It skips the accumulator if the problem is easy."""
+        plain = self.solver == "cholesky" and self.products == "auto"
+        given = plain and self._has_bias and type(self.alpha) is float and self.weight.is_cpu
+        if not (given and (solution := solve_easy(x, y, self.alpha, self.backend))):
+            self.fit(x, y)
+            return
+        with undone_on_error(alone=self):
+            self._set_map(*map(torch.from_numpy, solution))
+            own = vars(self)
+            own.pop("_statistics", None)
+            own.update(
+                _ungathered=(x, y), _names=(None, None), _by_hand=False, _rows_lost=False, alpha_=self.alpha
+            )
 
     def get_extra_state(self) -> Tensor:
         if not (self._learned or self._by_hand or self.keep_statistics or self._statistics.empty):
@@ -229,21 +261,26 @@ class Ridge(HasProducts, PenalisedReadout):
         weights = torch.zeros(*shape, self.in_features, dtype=torch.float64, device=statistics._home())
         biases, used = weights.new_zeros(shape), np.zeros(shape)
         for outputs, moments in statistics._problems():
-            system = moments.system(self._has_bias)
-            if moments.total == 0:
+            system, own = moments.system(self._has_bias), viewed(weights)[:, outputs]
+            if not moments.total:
                 which = "" if outputs.start is None else f" of output {outputs.start}"
                 raise ValueError(f"every row{which} has a sample_weight of 0: there is nothing to fit")
             for index, alpha in enumerate(alphas):
-                wanted = np.broadcast_to(system.best_alpha() if alpha == "auto" else alpha, shape[1])[outputs]
-                for value in np.unique(wanted).tolist():
-                    alike = torch.tensor(np.flatnonzero(wanted == value), device=weights.device)
+                wanted: Any = system.best_alpha() if alpha == "auto" else alpha
+                for value, alike in _alike(wanted[outputs] if isinstance(wanted, list) else [wanted]):
                     if self.solver == "pinv":
                         solution, actual = system.spectrum.weights(value, alike), value
                     else:
                         solution, actual = system.weights(value, alike)
-                    weights[index, outputs][alike] = solution.mT
-                    used[index, outputs][wanted == value] = actual
+                    own[index, alike], used[index, outputs][alike] = viewed(solution).T, actual
             if self._has_bias:
-                feature_mean, target_mean = moments.mean.tensor_split([self.in_features])
-                biases[:, outputs] = target_mean - weights[:, outputs] @ feature_mean
+                mean, features = viewed(moments.mean), self.in_features
+                viewed(biases)[:, outputs] = mean[features:] - (own * mean[:features]).sum(2)
         return weights, biases, used
+
+
+def _alike(alphas: list[float]) -> list[tuple[float, Outputs]]:
+    """Each distinct alpha, with the outputs that have it."""
+    if len(set(alphas)) == 1:
+        return [(alphas[0], slice(None))]
+    return [(value, np.flatnonzero(np.equal(alphas, value)).tolist()) for value in sorted(set(alphas))]

@@ -9,6 +9,8 @@ from typing_extensions import Self
 
 from torch_esn_kernels.precision import exact_svd
 
+Outputs = list[int] | slice  # which columns of Y
+
 EPS = torch.finfo(torch.float64).eps
 STEPS_PER_DECADE = 8
 
@@ -75,7 +77,7 @@ class Spectrum:
         targets = left.mT @ y
         return cls(values, directions, targets, (y - left @ targets).square().sum(0))
 
-    def weights(self, alpha: float, outputs: Tensor) -> Tensor:
+    def weights(self, alpha: float, outputs: Outputs) -> Tensor:
         """The solution of least norm, (features, outputs)."""
         return self.directions @ (self.targets[:, outputs] / (self.values[:, None] + alpha))
 

@@ -5,14 +5,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cache, cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_esn._warning import warn
 from torch_esn.readouts import evidence
-from torch_esn.readouts.spectrum import EPS, Spectrum, alpha_grid
+from torch_esn.readouts.spectrum import EPS, Outputs, Spectrum, alpha_grid
 from torch_esn_kernels import cholesky
 from torch_esn_kernels import gram as kernels
+from torch_esn_kernels.blas import all_finite
 
 _PILOT_FEATURES = 160  # Up to here the evidence is exact; beyond, so many features give the first guess.
 _SPECTRUM_FEATURES = 2048  # Beyond, eigenvalues cost too much time and memory for a fallback.
@@ -32,7 +34,7 @@ class System(ABC):
     def best_alpha(self) -> float: ...
 
     @abstractmethod
-    def weights(self, alpha: float, outputs: Tensor) -> tuple[Tensor, float]:
+    def weights(self, alpha: float, outputs: Outputs) -> tuple[Tensor, float]:
         """The columns `outputs` of W, by the quickest sound route, and the alpha that was used."""
 
 
@@ -49,20 +51,16 @@ class GramSystem(System):
         rounding: float,
     ) -> None:
         self.storage, self.freedom, self.rounding = storage, freedom, rounding
-        self.cross, self.squares, self.diagonal, self.row = (
-            cross,
-            squares,
-            storage[1:].diagonal().clone(),
-            None,
-        )
+        self.cross, self.squares, self.row = cross, squares, None
+        self.diagonal = _on_host(storage.diagonal(-1)).copy()
         if row is not None:
             self.row, targets = row[:, : len(cross)], row[0, len(cross) :]
             self.cross, self.squares = cross + self.row.mT * targets, squares + targets.square()
-            self.diagonal += self.row[0].square()
+            self.diagonal += _on_host(self.row[0].square())
         self._latest: tuple[float, Tensor | None] | None = None
 
     def finite(self) -> bool:
-        return all(part.isfinite().all() for part in (self.diagonal, self.cross, self.squares))
+        return bool(np.isfinite(self.diagonal).all()) and all_finite(self.cross) and all_finite(self.squares)
 
     @cached_property
     def floor(self) -> float:
@@ -74,7 +72,7 @@ class GramSystem(System):
     def varying(self) -> tuple[int, float]:
         """The number of features that vary, and the median of their sums of squares."""
         squares = self.diagonal[self.diagonal > EPS**2 * self.diagonal.max()]
-        return len(squares), float(squares.median()) if len(squares) else math.inf
+        return len(squares), float(np.sort(squares)[(len(squares) - 1) // 2]) if len(squares) else math.inf
 
     @cached_property
     def spectrum(self) -> Spectrum:
@@ -93,7 +91,7 @@ class GramSystem(System):
             # A pivot that is all rounding error can be positive by chance.
             if (
                 factor is not None
-                and not (factor.diagonal().square() > 16 * self.rounding * self.diagonal).all()
+                and not (_on_host(factor.diagonal()) ** 2 > 16 * self.rounding * self.diagonal).all()
             ):
                 factor = None
             self._latest = alpha, factor
@@ -107,7 +105,7 @@ class GramSystem(System):
                 raise ValueError("the statistics are damaged: no alpha makes the Gram matrix positive")
         return factor, alpha
 
-    def weights(self, alpha: float, outputs: Tensor) -> tuple[Tensor, float]:
+    def weights(self, alpha: float, outputs: Outputs) -> tuple[Tensor, float]:
         if self.rounding > EPS and alpha < 2 * self.floor:
             warn(
                 f"alpha={alpha:.2g} is within the rounding error of products='float32', which therefore "
@@ -157,6 +155,10 @@ class GramSystem(System):
             low, high = (2 * tried, high) if alpha > tried else (low, tried / 2)
 
 
+def _on_host(values: Tensor) -> np.ndarray:
+    return values.cpu().numpy()
+
+
 class RootSystem(System):
     """Rows [x y], or any matrix with the same products of columns."""
 
@@ -175,13 +177,14 @@ class RootSystem(System):
         floor = (EPS if self.dual else 1e4 * EPS**2) * float(self.spectrum.values.sum())
         return self.spectrum.best_alpha(self.freedom, floor)
 
-    def weights(self, alpha: float, outputs: Tensor) -> tuple[Tensor, float]:
+    def weights(self, alpha: float, outputs: Outputs) -> tuple[Tensor, float]:
         features = self.x.shape[1]
         if not self.dual and "spectrum" not in vars(self):
             # The penalty is that of extra rows √alpha · I with zero targets.
-            lower = kernels.zeros(features + len(outputs), features + len(outputs), self.x)
+            rows = torch.cat([self.x, self.y[:, outputs]], 1)
+            lower = kernels.zeros(rows.shape[1], rows.shape[1], self.x)
             lower.diagonal()[:features] = math.sqrt(alpha)
-            kernels.add_to_factor(lower, torch.cat([self.x, self.y[:, outputs]], 1))
+            kernels.add_to_factor(lower, rows)
             upper, targets = lower.mT[:features, :features], lower.mT[:features, features:]
             if (upper.diagonal().abs() > 1e3 * EPS * torch.linalg.vector_norm(self.x, dim=0)).all():
                 return torch.linalg.solve_triangular(upper, targets, upper=True), alpha
@@ -217,5 +220,5 @@ class RefinedSystem(System):
         system = self._system_for(alpha := self.gram.best_alpha())
         return alpha if system is self.gram else system.spectrum.best_alpha(self.gram.freedom, self.floor)
 
-    def weights(self, alpha: float, outputs: Tensor) -> tuple[Tensor, float]:
+    def weights(self, alpha: float, outputs: Outputs) -> tuple[Tensor, float]:
         return self._system_for(alpha).weights(alpha, outputs)

@@ -69,7 +69,7 @@ def euler(
     """
 
     def topology(rng: np.random.Generator, units: int) -> sparse.csr_array:
-        half = weights.random_matrix(rng, units, fan_in, None, "uniform")
+        half = weights.random_matrix(rng, units, fan_in, None, "uniform").tocsr()
         damping = _checks.number("diffusion", diffusion, 0) * sparse.eye_array(units)
         return _checks.number("recurrent_scaling", recurrent_scaling, 0) * (half - half.T) - damping
 

@@ -51,7 +51,7 @@ class Liquid(Cell):
         **options: Any,
     ) -> None:
         def topology(rng: np.random.Generator, units: int) -> sparse.csr_array:
-            matrix = abs(weights.random_matrix(rng, units, fan_in, None, "uniform"))
+            matrix = abs(weights.random_matrix(rng, units, fan_in, None, "uniform").tocsr())
             count = round(_checks.number("inhibitory", inhibitory, 0, 1) * units)
             matrix.data[matrix.indices < count] *= -max(1, units - count) / max(1, count)
             return matrix

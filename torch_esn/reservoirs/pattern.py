@@ -1,11 +1,29 @@
 """A square matrix that a module holds as the three tensors of its compressed rows."""
 
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor, nn
 
 
-def register(module: nn.Module, matrix: sparse.csr_array, device: torch.device | str | None) -> None:
+class Rows(NamedTuple):
+    """A `csr_array` that is yet to be made, since that takes longer than drawing a small one."""
+
+    data: np.ndarray
+    indices: np.ndarray
+    indptr: np.ndarray
+    shape: tuple[int, int]
+
+    def tocsr(self) -> sparse.csr_array:
+        return sparse.csr_array(self[:3], self.shape)
+
+
+Matrix: TypeAlias = Rows | sparse.csr_array
+
+
+def register(module: nn.Module, matrix: Matrix, device: torch.device | str | None) -> None:
     """Give `module` the buffers `row_starts` and `columns` of `matrix`."""
     for name, indices in {"row_starts": matrix.indptr, "columns": matrix.indices}.items():
         module.register_buffer(name, torch.tensor(indices, dtype=torch.int32, device=device))

@@ -33,6 +33,7 @@ _TRAINABLE = {
     "bias": "bias",
 }
 SCALINGS = ("spectral_radius", "leak_rate", "input_scaling", "feedback_scaling", "bias_scaling")
+_RESCALED = frozenset({*SCALINGS, "decay"})
 
 
 class Reservoir(Layer):
@@ -137,7 +138,7 @@ class Reservoir(Layer):
         if callable(activation):
             _checks.choice("backend, with a function as activation,", backend, ("auto", "reference"))
         self.trainable, self.carry = tuple(split_trainable(trainable, ())[1]), None
-        if not self.feedback_size and np.any(np.asarray(feedback_scaling) != 1):
+        if not self.feedback_size and np.count_nonzero(np.asarray(feedback_scaling) != 1):
             raise ValueError(f"feedback_scaling={feedback_scaling} needs a feedback_size above 0")
         if topology is not None and (fan_in, density, distribution) != (10, None, "uniform"):
             raise ValueError(
@@ -146,28 +147,36 @@ class Reservoir(Layer):
         if density is not None and fan_in != 10:
             warn(f"fan_in={fan_in} has no effect, since density={density} replaces it")
         dtype = _checks.floating(dtype)
-        arrays = {
+        arrays: dict[str, Any] = {
             "weight_scale": 1.0
             if spectral_radius is None
             else _checks.number("spectral_radius", spectral_radius, 0),
             "leak_rate": _checks.per_item("leak_rate", leak_rate, units, 0, 1, above=True),
             "decay": _checks.per_item("decay", decay, units, 0),
             "bias_scaling": _checks.number("bias_scaling", bias_scaling, 0),
-            "input_scaling": np.r_[
-                _checks.per_item("input_scaling", input_scaling, self.input_size, 0),
-                _checks.per_item("feedback_scaling", feedback_scaling, self.feedback_size, 0),
-            ],
+            "input_scaling": np.concatenate(
+                [
+                    _checks.per_item("input_scaling", input_scaling, self.input_size, 0),
+                    _checks.per_item("feedback_scaling", feedback_scaling, self.feedback_size, 0),
+                ]
+            ),
         }
         _checks.per_item("leak_rate × decay", arrays["leak_rate"] * arrays["decay"], units, 0, 2)
 
         # A generator for each matrix, so that changing one option leaves the other matrices as they were.
         self.seed = _checks.seed(seed)
-        for_weight, for_input, for_feedback, for_bias = np.random.default_rng(self.seed).spawn(4)
+        for_weight, for_input, for_bias = (weights.generator(self.seed, index) for index in (0, 1, 3))
+        for_feedback = weights.generator(self.seed, 2) if self.feedback_size else for_input
         arrays["bias"] = for_bias.uniform(-1, 1, units)
-        arrays["input_weight"] = np.c_[
-            weights.draw("input_distribution", input_distribution, for_input, (units, self.input_size)),
-            weights.draw("input_distribution", input_distribution, for_feedback, (units, self.feedback_size)),
-        ]
+        arrays["input_weight"] = np.concatenate(
+            [
+                weights.draw("input_distribution", input_distribution, for_input, (units, self.input_size)),
+                weights.draw(
+                    "input_distribution", input_distribution, for_feedback, (units, self.feedback_size)
+                ),
+            ],
+            1,
+        )
         if topology is None:
             matrix = weights.random_matrix(for_weight, units, fan_in, density, distribution)
         else:
@@ -327,10 +336,10 @@ class Reservoir(Layer):
 
     def __setattr__(self, name: str, value: Any) -> None:
         # A tensor replaces the buffer of its name, as in any module.
-        if name in (*SCALINGS, "decay") and not (isinstance(value, Tensor) and name in self._tensor_names()):
+        if name in _RESCALED and not (isinstance(value, Tensor) and name in self._tensor_names()):
             return self._rescale(name, value)
-        carries = vars(self).get("_modules", {}).get("carry") is not None
-        if carries and (name in SETTINGS or (name == "carry" and value is None)):
+        changes_carry = name in SETTINGS or (name == "carry" and value is None)
+        if changes_carry and vars(self).get("_modules", {}).get("carry") is not None:
             remedy = (
                 "assign leak_rate, which holds it" if name in ("beta", "proximity") else "build a new one"
             )
@@ -380,7 +389,9 @@ class Reservoir(Layer):
         return not self.decay.all() and bool(self.leak_rate.diff().any())
 
     def _call(self, run: Run, input: Any, state: Any, lengths: Any, channels: int) -> tuple[Any, Tensor]:
-        if lengths is None and self.batch_first and self.carry is None and self._fuses():
+        noise: Any = self._modules["_noise"]  # quicker than an attribute
+        reports = noise.run is not None and getattr(input, "shape", ())[-2:-1] != (1,)  # as only `run` can
+        if lengths is None and self.batch_first and self.carry is None and not reports and self._fuses():
             result = kernels.step(self._buffers, self.activation, input, state, self.backend)
             if result is not None:
                 return result
@@ -407,7 +418,7 @@ class Reservoir(Layer):
         )
         if self._noise.run is not None and self.activation in saturation.LIMITS and states.shape[1] > 1:
             self._noise.run.observe(
-                id(self._buffers), *saturation.counts(network, states, lengths, self.backend)
+                id(self._buffers), saturation.counts(network, states, lengths, self.backend)
             )
         return states, final
 

@@ -12,27 +12,29 @@ from scipy.sparse.csgraph import connected_components
 
 from torch_esn._warning import warn
 from torch_esn.reservoirs.circular_law import radius_quantiles
+from torch_esn.reservoirs.pattern import Matrix
 from torch_esn_kernels import Network, blas, cpu
 
 _Power = Callable[[float, int, np.ndarray], np.ndarray]  # (scale, n, v) -> (scale · matrix)ⁿ v
 
-_EIGVALS_UNITS, _DENSE_UNITS = 64, 256
-_CANCELLED = 1e-2  # A product of matrices of size 1 that is smaller than this has lost digits.
+_TINY_UNITS, _DENSE_UNITS = 16, 256
+_HOST = torch.device("cpu")
 _KRYLOV_VECTORS = 48
 _TOLERANCE = 5e-4  # on a residual that overstates the error, or on the change between two rounds
 _LAW_FROM_UNITS = 300_000  # Below this, its interval is always too wide.
 _LAW_CHANCES = (0.0005, 0.5, 0.9995)
 
 
-def spectral_radius(matrix: sparse.csr_array) -> float:
+def spectral_radius(matrix: Matrix) -> float:
     """The largest modulus of an eigenvalue, to within 0.1 %.
 
     The eigenvalues are those of the strongly connected components, so acyclic parts, on which
     iterations and even dense solvers go wrong, count as the exact zeros they are.
     """
-    if _EIGVALS_UNITS < matrix.shape[0] <= _DENSE_UNITS and (radius := _squared_radius(matrix.toarray())):
+    small = _TINY_UNITS < matrix.shape[0] <= _DENSE_UNITS and not cpu.unavailable(_HOST)
+    if small and (radius := cpu.radius(matrix.indptr, matrix.indices, matrix.data)):
         return _rounded(radius)
-    matrix = sparse.csr_array(matrix, dtype=np.float64, copy=True)
+    matrix = sparse.csr_array(matrix.tocsr(), dtype=np.float64, copy=True)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     _, labels = connected_components(matrix, connection="strong")
@@ -47,21 +49,21 @@ def spectral_radius(matrix: sparse.csr_array) -> float:
     return _rounded(radius)
 
 
-def scalable_radius(matrix: sparse.csr_array, *, random_signs: bool = False) -> float:
+def scalable_radius(matrix: Matrix, *, random_signs: bool = False) -> float:
     """The spectral radius of a matrix that is to be scaled to another.
 
     If its weights were drawn with `random_signs` and it is large enough, their sizes settle that to 0.1 %.
     """
     lawful = random_signs and matrix.shape[0] >= _LAW_FROM_UNITS
-    if lawful and (quantiles := radius_quantiles(matrix, _LAW_CHANCES)):
+    if lawful and (quantiles := radius_quantiles(matrix.tocsr(), _LAW_CHANCES)):
         low, median, high = quantiles
         if high / 1.001 <= low / 0.999:  # Anything between those two is within 0.1 % of both.
             return _rounded(min(max(median, high / 1.001), low / 0.999))
     radius = spectral_radius(matrix)
     if radius <= 1e-7 * np.abs(matrix.data).max(initial=0):
         raise ValueError(
-            f"spectral_radius cannot be set: every eigenvalue of the matrix ({matrix.nnz} weights among "
-            f"{matrix.shape[0]} units) is zero. Raise fan_in or density, or pass spectral_radius=None"
+            f"spectral_radius cannot be set: every eigenvalue of the matrix ({len(matrix.data)} weights "
+            f"among {matrix.shape[0]} units) is zero. Raise fan_in or density, or pass spectral_radius=None"
         )
     return radius
 
@@ -71,27 +73,6 @@ def _rounded(radius: float) -> float:
     return float(f"{radius:.9e}")
 
 
-def _squared_radius(matrix: np.ndarray) -> float | None:
-    """The radius to all those digits, several times as quickly as `eigvals`; or None if it is in doubt.
-
-    Squaring a matrix again and again leaves only its outermost eigenvalues, which a few columns then span.
-    """
-    power, logarithm = matrix.astype(np.float64), 0.0
-    for squarings in range(13):
-        largest = max(power.max(), -power.min())
-        if not 0 < largest < math.inf or (squarings and largest < _CANCELLED):
-            return None
-        power, logarithm = power / largest, logarithm + math.log(largest) / 2**squarings
-        if squarings >= 9:
-            basis = np.linalg.qr(power[:, :: len(power) // 8])[0]
-            projected = basis.T @ power
-            if abs(power - basis @ projected).max() < 1e-10:
-                top = abs(np.linalg.eigvals(projected @ basis)).max()
-                return math.exp(logarithm + math.log(top) / 2**squarings) if top > _CANCELLED else None
-        power = power @ power
-    return None
-
-
 def _connected_radius(block: sparse.csr_array) -> float:
     units = block.shape[0]
     if block.nnz == units:  # one ring
@@ -99,7 +80,7 @@ def _connected_radius(block: sparse.csr_array) -> float:
     if units > _DENSE_UNITS:
         return _iterated_radius(_quickest_power(block), units)
     dense = block.toarray()
-    if units <= 16 and not np.linalg.matrix_power(dense, units).any():  # nilpotent by cancellation
+    if units <= _TINY_UNITS and not np.linalg.matrix_power(dense, units).any():  # nilpotent by cancellation
         return 0.0
     return float(np.abs(np.linalg.eigvals(dense)).max())
 

@@ -49,8 +49,8 @@ class TrainingRun:
             amplitude, seed, like, width, torch.tensor([self.draws, 1 + self.stream], device="cpu")
         )
 
-    def observe(self, layer: int, saturated: Tensor, sampled: Tensor) -> None:
-        counts, earlier = torch.stack([saturated, sampled]), self.saturation.get(layer)
+    def observe(self, layer: int, counts: Tensor) -> None:
+        earlier = self.saturation.get(layer)
         self.saturation[layer] = counts if earlier is None else counts + earlier.to(counts.device)
 
     def saturated_share(self) -> float:

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from torch_esn import _checks
 from torch_esn.data.arrays import as_numpy
+from torch_esn.reservoirs.pattern import Rows
 
 Distribution = str | Callable[[np.random.Generator, tuple[int, ...]], Any]
 Topology = Callable[[np.random.Generator, int], Any]
@@ -22,30 +23,35 @@ _DISTRIBUTIONS: dict[str, Callable[[np.random.Generator, tuple[int, ...]], np.nd
 }
 
 
+def generator(seed: int, index: int) -> np.random.Generator:
+    """One of the independent generators that a seed spawns."""
+    return np.random.Generator(np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(index,))))
+
+
 def draw(
     name: str, distribution: Distribution, rng: np.random.Generator, shape: tuple[int, ...]
 ) -> np.ndarray:
-    if not callable(distribution):
-        distribution = _DISTRIBUTIONS[_checks.choice(name, distribution, _DISTRIBUTIONS)]
-    return as_dense(name, distribution(rng, shape), shape)
+    if callable(distribution):
+        return as_dense(name, distribution(rng, shape), shape)
+    return _DISTRIBUTIONS[_checks.choice(name, distribution, _DISTRIBUTIONS)](rng, shape)
 
 
 def random_matrix(
     rng: np.random.Generator, units: int, fan_in: int, density: float | None, distribution: Distribution
-) -> sparse.csr_array:
+) -> Rows:
     """A matrix with `fan_in` weights in each row, or with a share `density` of all its entries set."""
     if density is None:
         fan_in = min(_checks.integer("fan_in", fan_in), units)
         _require_int32(units * fan_in)
         columns = _distinct_columns(rng, units, fan_in).ravel()
-        row_starts = np.arange(units + 1) * fan_in
+        row_starts: np.ndarray = np.arange(0, units * fan_in + 1, fan_in, dtype=np.int32)
     else:
         count = round(_checks.number("density", density, 0, 1, above=True) * units**2)
         _require_int32(count)
         rows, columns = np.divmod(np.sort(rng.choice(units**2, count, replace=False, shuffle=False)), units)
         row_starts = np.searchsorted(rows, np.arange(units + 1))
     values = draw("distribution", distribution, rng, columns.shape)
-    return sparse.csr_array((values, columns, row_starts), shape=(units, units))
+    return Rows(values, columns, row_starts, (units, units))
 
 
 def orthogonal_matrix(rng: np.random.Generator, units: int) -> np.ndarray:
@@ -69,10 +75,11 @@ def _distinct_columns(rng: np.random.Generator, units: int, fan_in: int) -> np.n
     if fan_in > 64:
         return np.sort([rng.choice(units, fan_in, replace=False, shuffle=False) for _ in range(units)])
     # Floyd's sampling, for all rows at once.
-    columns = np.empty((fan_in, units), dtype=np.int32)
-    for taken, top in enumerate(range(units - fan_in, units)):
-        candidates = rng.integers(0, top + 1, units, dtype=np.int32)
-        columns[taken] = np.where((columns[:taken] == candidates).any(0), top, candidates)
+    bounds = np.arange(units - fan_in + 1, units + 1, dtype=np.int32).repeat(units)
+    columns = rng.integers(0, bounds, dtype=np.int32).reshape(fan_in, units)
+    for taken, top in enumerate(range(units - fan_in + 1, units), 1):
+        candidates = columns[taken]
+        candidates[np.logical_or.reduce(columns[:taken] == candidates)] = top
     return np.sort(columns.T)
 
 

@@ -150,8 +150,8 @@ class Stream:
 
     def _set_limits(self) -> None:
         self._engine.limits[:] = [[-_FINITE], [_FINITE]]
-        if self._checks_range and (limits := plausibility.input_limits(self.model)).size:
-            self._engine.limits[:] = limits.clip(-_FINITE, _FINITE)
+        if self._checks_range and (limits := plausibility.input_limits(self.model)):
+            self._engine.limits[:] = np.clip(limits, -_FINITE, _FINITE).T
 
     def _take_rows(self, single: bool) -> None:
         input, output = self._engine.input, self._engine.output

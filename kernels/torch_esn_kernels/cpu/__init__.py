@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -26,6 +27,7 @@ __all__ = [
     "instruction_sets",
     "pooled_bank",
     "pooled_sums",
+    "radius",
     "recurrence",
     "run_circuit",
     "step",
@@ -194,16 +196,23 @@ def pooled_bank(
     return results
 
 
-def step(tensors: tuple[Any, ...], activation: str) -> tuple[Tensor, Tensor] | None:
-    """See `functional.step`; the last tensor is the state. This kernel checks its operands itself."""
-    state = tensors[-1]
-    *batch, units = state.shape or (0,)
-    results = state.new_empty(*batch, 1, units), torch.empty_like(state)
-    number, threads = _ACTIVATION_NUMBERS[activation], torch.get_num_threads()
+def step(
+    tensors: tuple[Any, ...],
+    activation: str,
+    loop: tuple[Tensor, ...] = (),
+    output_activation: str = "identity",
+) -> tuple[Tensor, Tensor] | None:
+    """See `functional.step`; the last tensors are the input and the state. This kernel checks them all."""
+    input, state = tensors[-2:]
+    width = (loop[-1] if loop else state).shape[-1:]
+    results = state.new_empty(input.shape[:-1] + width), torch.empty_like(state)
+    numbers = _ACTIVATION_NUMBERS[activation], _ACTIVATION_NUMBERS[output_activation]
     exchange, operands = compat.DLPACK_EXCHANGE, tensors + results
     if exchange is None:
-        operands = tuple(map(compat.dlpack_capsule, operands))
-    done = _native.one_step(_instruction_set, threads, number, Tensor, exchange, operands)
+        operands, loop = (tuple(map(compat.dlpack_capsule, group)) for group in (operands, loop))
+    done = _native.steps(
+        _instruction_set, torch.get_num_threads(), *numbers, Tensor, exchange, operands, loop
+    )
     return results if done else None
 
 
@@ -227,6 +236,18 @@ def gram(
     operands = _readable(x, y, weight, origin)
     _native.gram(_settings(x), rows, features, outputs, pull, *operands, sums, lower, cross, squares)
     return sums, cross, squares
+
+
+def radius(row_starts: np.ndarray, columns: np.ndarray, values: np.ndarray) -> float | None:
+    """The spectral radius of a small matrix in compressed rows, to 12 digits; or None if it is in doubt."""
+    if not (row_starts.ndim == values.ndim == 1 < len(row_starts) and columns.shape == values.shape):
+        raise ValueError(
+            f"expected compressed rows, got shapes {row_starts.shape}, {columns.shape}, {values.shape}"
+        )
+    arrays = row_starts.astype(np.int32), columns.astype(np.int32), values.astype(np.float64), np.zeros(1)
+    operands = [torch.from_numpy(array) for array in arrays]
+    _native.radius(_settings(operands[-1]), len(row_starts) - 1, len(values), *operands)
+    return float(arrays[-1][0]) or None
 
 
 def _settings(like: Tensor) -> tuple:

@@ -4,6 +4,7 @@
 // Every standard header that the kernels use is included here, before any target pragma. Otherwise the
 // linker could keep an AVX copy of a library function and call it on a CPU without AVX.
 #include <algorithm>
+#include <array>
 #include <atomic>
 #include <cmath>
 #include <cstddef>
@@ -125,6 +126,11 @@ struct GramCall {
     Operand sums, lower, cross, squares;  // results
 };
 
+// Its network has a float64 matrix and nothing else.
+struct RadiusCall : Call {
+    Operand radius;  // result
+};
+
 template <class... Values>
 [[noreturn]] void reject(const char* format, Values... values) {
     char message[160];
@@ -142,6 +148,7 @@ struct Kernels {
     void (*pooled_sums)(const SumsCall&, Team&);
     void (*pooled_bank)(const BankCall&, Team&);
     void (*gram)(const GramCall&, Team&);
+    void (*radius)(const RadiusCall&, Team&);
     void (*scale)(void* target, const void* source, const void* factor, Index size);
     PreparedProgram* (*new_program)(const ProgramCall&);
     void (*checksum)(const Span*, Index count, Checksum&);

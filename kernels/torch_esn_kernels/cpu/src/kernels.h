@@ -9,6 +9,7 @@
 #include "pooled_bank.h"
 #include "pooled_sums.h"
 #include "program.h"
+#include "radius.h"
 #include "weight_gradient.h"
 
 namespace esn {
@@ -47,7 +48,7 @@ void scale(void* target, const void* source, const void* factor, Index size) {
 
 template <class T>
 constexpr Kernels kKernels{recurrence<T>, adjoint<T>, weight_gradient<T>, generate<T>, circuit<T>,
-                           pooled_sums<T>, pooled_bank<T>, gram<T>, scale<T>, new_program<T>, checksum};
+                           pooled_sums<T>, pooled_bank<T>, gram<T>, radius, scale<T>, new_program<T>, checksum};
 
 }  // namespace
 }  // namespace esn

@@ -213,11 +213,14 @@ PyObject* pooled_bank(PyObject*, PyObject* arguments) {
 }
 
 template <class T>
-PyObject* take_step(const StepViews& views, Activation activation, const Settings& settings) {
-    Step<T> step(views);
+PyObject* take_steps(const StepViews& views, const LoopViews* loop, Activation activation, Activation output_activation,
+                     const Settings& settings) {
+    Step<T> step(views, loop);
     if (!step.is_sound()) Py_RETURN_FALSE;
     try {
-        PyObject* none = launch(settings.kernels->recurrence, step.call(activation, *settings.kernels), settings);
+        const Kernels& kernels = *settings.kernels;
+        PyObject* none = loop ? launch(kernels.generate, step.generate(activation, output_activation, kernels), settings)
+                              : launch(kernels.recurrence, step.recurrence(activation, kernels), settings);
         if (!none) return nullptr;
         Py_DECREF(none);
     } catch (const std::bad_alloc&) {
@@ -241,27 +244,36 @@ bool describe(PyObject* tensor, PyObject* plain, PyObject* exchange, View& view)
     return described;
 }
 
-// Takes a tuple of tensors in the order of StepViews. False, with nothing done, if they do not fit together.
-PyObject* one_step(PyObject*, PyObject* arguments) {
+// The same for a tuple of tensors, in the order of the members of `views`.
+template <class Views>
+bool describe_all(PyObject* tensors, PyObject* plain, PyObject* exchange, Views& views) {
+    View each[sizeof views / sizeof(View)];
+    if (PyTuple_Size(tensors) != Index(std::size(each))) return false;
+    for (std::size_t i = 0; i < std::size(each); ++i) {
+        if (!describe(PyTuple_GetItem(tensors, i), plain, exchange, each[i])) return false;
+    }
+    std::memcpy(&views, each, sizeof views);
+    return true;
+}
+
+// Takes StepViews, and LoopViews or an empty tuple. False, with nothing done, if they do not fit together.
+PyObject* steps(PyObject*, PyObject* arguments) {
     const char* instruction_set;
     Settings settings{};
-    Activation activation;
-    PyObject *plain, *exchange, *tensors;
-    if (!PyArg_ParseTuple(arguments, "siO&OOO", &instruction_set, &settings.threads, to_activation, &activation, &plain,
-                          &exchange, &tensors)) {
+    Activation activation, output_activation;
+    PyObject *plain, *exchange, *tensors, *loop_tensors;
+    if (!PyArg_ParseTuple(arguments, "siO&O&OOO!O!", &instruction_set, &settings.threads, to_activation, &activation,
+                          to_activation, &output_activation, &plain, &exchange, &PyTuple_Type, &tensors, &PyTuple_Type,
+                          &loop_tensors)) {
         return nullptr;
     }
     StepViews views;
-    for (std::size_t i = 0; i < sizeof views / sizeof(View); ++i) {
-        PyObject* tensor = PyTuple_GetItem(tensors, i);
-        if (!tensor) return nullptr;
-        View view;
-        if (!describe(tensor, plain, exchange, view)) Py_RETURN_FALSE;
-        std::memcpy(reinterpret_cast<char*>(&views) + i * sizeof view, &view, sizeof view);
-    }
+    LoopViews loop_views, *loop = PyTuple_Size(loop_tensors) ? &loop_views : nullptr;
+    if (!describe_all(tensors, plain, exchange, views)) Py_RETURN_FALSE;
+    if (loop && !describe_all(loop_tensors, plain, exchange, *loop)) Py_RETURN_FALSE;
     const bool float64 = views.values.bits == 64;
     if (!(settings.kernels = find_kernels(instruction_set, float64))) return nullptr;
-    return (float64 ? take_step<double> : take_step<float>)(views, activation, settings);
+    return (float64 ? take_steps<double> : take_steps<float>)(views, loop, activation, output_activation, settings);
 }
 
 PyObject* gram(PyObject*, PyObject* arguments) {
@@ -274,6 +286,17 @@ PyObject* gram(PyObject*, PyObject* arguments) {
         return nullptr;
     }
     return launch(settings.kernels->gram, call, settings);
+}
+
+PyObject* radius(PyObject*, PyObject* arguments) {
+    RadiusCall call{};
+    Settings settings;
+    if (!PyArg_ParseTuple(arguments, "O&nnO&O&O&O&", to_settings, &settings, &call.network.units, &call.network.entries,
+                          ESN_OPERAND(network.row_starts), ESN_OPERAND(network.columns), ESN_OPERAND(network.values),
+                          ESN_OPERAND(radius))) {
+        return nullptr;
+    }
+    return launch(settings.kernels->radius, call, settings);
 }
 
 PyObject* advise_huge_pages(PyObject*, PyObject* arguments) {
@@ -301,10 +324,11 @@ PyMethodDef methods[] = {
     {"circuit", circuit, METH_VARARGS, nullptr},
     {"pooled_sums", pooled_sums, METH_VARARGS, nullptr},
     {"pooled_bank", pooled_bank, METH_VARARGS, nullptr},
-    {"one_step", one_step, METH_VARARGS, nullptr},
+    {"steps", steps, METH_VARARGS, nullptr},
     {"prepare_program", prepare_program, METH_VARARGS, nullptr},
     {"advance_program", advance_program, METH_O, nullptr},
     {"gram", gram, METH_VARARGS, nullptr},
+    {"radius", radius, METH_VARARGS, nullptr},
     {"advise_huge_pages", advise_huge_pages, METH_VARARGS, nullptr},
     {"instruction_sets", instruction_sets, METH_NOARGS, nullptr},
     {nullptr, nullptr, 0, nullptr},

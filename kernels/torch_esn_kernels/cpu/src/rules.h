@@ -182,15 +182,15 @@ template <bool Squared, class T>
 double dot(const T* weight, const T* x, Index size) {
     constexpr int lanes = kLanes<double>, chains = 4;
     Vec<double> sums[chains] = {};
-    Index i = 0;
-    for (; i + chains * lanes <= size; i += chains * lanes) {
+    const Index whole = size - size % (chains * lanes);
+    for (Index i = 0; i < whole; i += chains * lanes) {
         ESN_UNROLL for (int c = 0; c < chains; ++c) {
             const Vec<double> value = load_as_double(x + i + c * lanes);
             sums[c] = fma(load_as_double(weight + i + c * lanes), Squared ? value * value : value, sums[c]);
         }
     }
     double sum = sum_lanes<double>((sums[0] + sums[1]) + (sums[2] + sums[3]));
-    for (; i < size; ++i) sum += double(weight[i]) * (Squared ? double(x[i]) * x[i] : x[i]);
+    for (Index i = whole; i < size; ++i) sum += double(weight[i]) * (Squared ? double(x[i]) * x[i] : x[i]);
     return sum;
 }
 
