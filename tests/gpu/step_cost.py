@@ -7,7 +7,10 @@ that a predicate turns off. Only the trips of the inner loops must be told.
 import linecache
 import math
 import re
+from pathlib import Path
 from typing import NamedTuple
+
+KERNELS = Path(__file__).parents[2] / "kernels" / "torch_esn_kernels"
 
 
 class Instruction(NamedTuple):
@@ -21,7 +24,7 @@ def parsed(listing):
     found, labels, loop = [], {}, ""
     for line in listing.splitlines():
         if place := re.search(r'File "(.+?)", line (\d+)', line):
-            loop = _loop_around(linecache.getlines(place[1])[: int(place[2])])
+            loop = _loop_around(_source(place[1])[: int(place[2])])
         elif label := re.match(r"(\.L_\w+):", line):
             labels[label[1]] = len(found)
         elif instruction := re.match(r"\s*/\*\w+\*/\s+(.*)", line):
@@ -30,6 +33,12 @@ def parsed(listing):
                 (text, loop, re.findall(r"\.L_\w+", text) if re.search("BRA|BRX|CALL", text) else [])
             )
     return [Instruction(text, loop, [labels[name] for name in names]) for text, loop, names in found]
+
+
+def _source(path):
+    """A binary from Triton's cache names the checkout that first compiled it, which may be gone."""
+    _, ours, name = path.rpartition(f"/{KERNELS.name}/")
+    return linecache.getlines(str(KERNELS / name) if ours else path)
 
 
 def count(code, time_loop, trips, pattern=""):
