@@ -181,10 +181,10 @@ def test_other_readouts_are_scored_as_they_fit(readout):
 
 
 def test_matrices_are_drawn_once_and_alphas_cost_no_pass(monkeypatch):
-    radii, steps, measure, run = [], [], spectrum.spectral_radius, Reservoir.run
+    radii, steps, measure, run = [], [], spectrum.spectral_radius, Reservoir._call
     monkeypatch.setattr(spectrum, "spectral_radius", lambda matrix: radii.append(0) or measure(matrix))
     monkeypatch.setattr(
-        Reservoir, "run", lambda self, x, *rest: steps.append(x.shape[1]) or run(self, x, *rest)
+        Reservoir, "_call", lambda self, how, x, *rest: steps.append(x.shape[1]) or run(self, how, x, *rest)
     )
     tune(INPUT, TARGET, hidden_size=20, trials=4, seeds=2)
     assert len(radii) == 2 and sum(steps) == (4 * 2 + 1) * 500

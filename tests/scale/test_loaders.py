@@ -156,7 +156,7 @@ def test_a_long_fit_on_a_terminal_shows_a_bar(monkeypatch):
     screen.isatty = lambda: True
     monkeypatch.setattr(sys, "stderr", screen)
     monkeypatch.setattr("torch_esn.models.progress._QUIET_SECONDS", 0)
-    model().fit(U, Y)
+    model().fit(*series(6000, 0))
     assert "fit" in screen.getvalue()
 
 
