@@ -22,6 +22,11 @@ Settings = dict[str, Any]
 Rules = dict[str, Callable[[str, Any], Any]]
 
 _PLAIN_TYPES = frozenset({bool, int, float, str, tuple, list, dict, type(None)})
+NUMPY_DTYPES: dict[torch.dtype, Any] = {
+    torch.float32: np.float32,
+    torch.float64: np.float64,
+    torch.int32: np.int32,
+}
 _COMPUTING_METHODS = frozenset({"forward", "run", "network"})
 
 
@@ -203,6 +208,18 @@ def setting_of(part: str, name: str) -> Any:
             setattr(holder, name, value)
 
     return property(read, write, doc=f"That of the {part}.")
+
+
+def register_arrays(
+    module: nn.Module, arrays: Mapping[str, Any], dtype: torch.dtype, device: torch.device | str | None
+) -> None:
+    """Give a module that is being built a buffer for each array."""
+    on_host = str(device) in ("None", "cpu") and not compat.is_watched()
+    if on_host and (kind := NUMPY_DTYPES.get(dtype)):  # This takes a third of the time.
+        tensors = {name: torch.from_numpy(np.array(array, kind, order="C")) for name, array in arrays.items()}
+    else:
+        tensors = {name: torch.tensor(array, dtype=dtype, device=device) for name, array in arrays.items()}
+    compat.register_buffers(module, tensors)
 
 
 def placement(module: nn.Module, like: Tensor | None = None) -> tuple[torch.device, torch.dtype]:

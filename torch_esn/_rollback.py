@@ -24,7 +24,7 @@ def undone_on_error(*roots: nn.Module, alone: Any = None) -> Iterator[None]:
     modules = [part for root in roots for part in _parts(root)] + [alone] * (alone is not None)
     for module in dict.fromkeys(modules):
         held = (vars(module), *vars(module).values())
-        containers += [(each, each.copy()) for each in held if isinstance(each, _CONTAINERS)]
+        containers += [(each, each.copy() if each else ()) for each in held if isinstance(each, _CONTAINERS)]
         written = list(module._parameters.values())
         if hasattr(type(module), "_copy_on_write"):
             module._copy_on_write()  # type: ignore[operator]

@@ -62,6 +62,8 @@ _graph_task = _find("_C._current_graph_task_id")
 _knows_dual_level = _find("autograd.forward_ad._current_level") is not None
 _global_hooks = _find("nn.modules.module._global_forward_hooks", True)
 _global_pre_hooks = _find("nn.modules.module._global_forward_pre_hooks", True)
+_buffer_hooks = _find("nn.modules.module._global_buffer_registration_hooks", True)
+_register_buffer = nn.Module.register_buffer
 _cpu_matmul = _find("backends.mkldnn.matmul")
 
 
@@ -115,6 +117,15 @@ def may_have_hooks(module: nn.Module) -> bool:
         or _global_hooks
         or _global_pre_hooks
     )
+
+
+def register_buffers(module: nn.Module, tensors: dict[str, Tensor]) -> None:
+    """`register_buffer` for new names, without its checks where no hook or patch would notice."""
+    if _buffer_hooks or type(module).register_buffer is not _register_buffer:
+        for name, tensor in tensors.items():
+            module.register_buffer(name, tensor)
+    else:
+        module._buffers.update(tensors)
 
 
 def hook_registries(modules: Iterable[nn.Module]) -> list[Any]:

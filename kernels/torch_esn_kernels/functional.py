@@ -82,14 +82,16 @@ def step(
 
     `input` and `state` are (T, K) and (N,), or (B, T, K) and (B, N). `buffers` are a reservoir's, unscaled.
 
-    With a `loop`, this is `generate` from an output of zero. It holds a `Loop`'s wiring, its weight
-    stacked on any square weight, and its bias.
+    With a `loop`, the steps lead into `generate`, from an output of zero, and the results are those of that.
+    It holds the further input, and a `Loop`'s wiring, its weight stacked on any square weight, and its bias.
     """
     if compat.is_watched() or type(input) is not Tensor or type(state) is not Tensor or callable(activation):
         return None
     if input.ndim < 2 or not state.is_cpu or input.is_neg() or state.is_neg():
         return None
     if input.size(-2) != 1 and not _are_few(buffers.get("values"), input, state):
+        return None
+    if loop and not _are_few(buffers.get("values"), loop[0], state):
         return None
     tensors = (*map(buffers.get, _STEP_BUFFERS), input, state)
     if torch.is_grad_enabled() and compat.any_requires_grad(*tensors):

@@ -238,7 +238,11 @@ FAULTS = {
 def test_the_extensions_few_steps_are_right_or_declined(data):
     """This kernel takes a reservoir's unscaled tensors, which nothing has checked."""
     network, loop, input, state, output = draw_operands(data, "generate", empty=False)
-    input, dtype = input[:, : data.draw(st.sampled_from([1, None]), "steps")], state.dtype
+    ahead, input, dtype = (
+        input.flip(1),
+        input[:, : data.draw(st.sampled_from([1, None]), "steps")],
+        state.dtype,
+    )
     loop = data.draw(st.sampled_from([None, loop, loop._replace(square_weight=None)]), "loop")
     scale, bias_scaling = uniform(2, dtype=dtype)
     scaling, decay = uniform(input.shape[2], dtype=dtype), (1 - network.retain) / network.gain
@@ -263,15 +267,21 @@ def test_the_extensions_few_steps_are_right_or_declined(data):
             given[:12], network.activation, given[12:], loop.activation if loop else "identity"
         )
         if results is not None and loop:
-            meant = loop._replace(square_weight=given[13][1] if len(given[13]) == 2 else None)
-            assert_right("generate", results, (scaled, meant, input, state, torch.zeros_like(output)))
+            meant = loop._replace(square_weight=given[14][1] if len(given[14]) == 2 else None)
+            start = reference.recurrence(scaled, input, state).final
+            assert_right("generate", results, (scaled, meant, ahead, start, torch.zeros_like(output)))
         elif results is not None:
             assert_right("recurrence", (*results, results[0][:, :0]), (scaled, input, state))
         return results is not None
 
     tensors += [input, state]
     if loop:
-        tensors += [loop.wiring, torch.stack([part for part in loop[1:3] if part is not None]), loop.bias]
+        tensors += [
+            ahead,
+            loop.wiring,
+            torch.stack([part for part in loop[1:3] if part is not None]),
+            loop.bias,
+        ]
     assert serves(*tensors)
     change = data.draw(st.sampled_from([*FAULTS.values(), *LAYOUTS[:-1]]))
     for index, tensor in enumerate(tensors):

@@ -65,7 +65,7 @@ def test_only_a_deliberate_overrun_is_reported(tmp_path):
     tests = [
         *(
             f"tests/kernels/test_{name}.py"
-            for name in ("properties", "pooling", "carry", "program", "circuits", "radius")
+            for name in ("properties", "pooling", "carry", "program", "circuits", "arrays")
         ),
         "-k",
         "extension",

@@ -14,9 +14,8 @@ import torch_esn
 from tests import oracles
 from torch_esn import ESN, Reservoir, Ridge
 from torch_esn.models import short
-from torch_esn.readouts import ridge
 from torch_esn.readouts.linear import LinearReadout
-from torch_esn_kernels import cpu
+from torch_esn_kernels.cpu import arrays
 
 SERIES = oracles.waves(241, 2) + np.random.default_rng(0).normal(0, 0.01, (241, 2))
 X, Y = SERIES[:-1], SERIES[1:]
@@ -65,8 +64,7 @@ def outcome(call):
 def test_a_short_fit_is_ridge_regression_on_the_states(served):
     model = build().fit(X, Y, washout=30)
     assert served[-1]
-    # Where the C++ kernel sums the rows, no accumulator has been needed.
-    assert ("_statistics" in vars(model.readout)) == (cpu.vector_bytes() < 32)
+    assert "_statistics" not in vars(model.readout)  # The kernel has solved it.
     states = oracles.run(oracles.stepper(model.reservoir, leak=0.5), X, 40)
     weight, bias = oracles.ridge(np.c_[X, states][30:], Y[30:], 1e-3)
     assert oracles.relative_error(model.readout.weight, weight) < 1e-9
@@ -225,7 +223,7 @@ def test_a_short_fit_forgets_earlier_rows_and_saves_none():
     assert model.readout.statistics.empty
 
 
-@pytest.mark.parametrize("place", [(ridge, "solve_easy"), (LinearReadout, "_write")], ids=lambda p: p[1])
+@pytest.mark.parametrize("place", [(arrays, "ridge"), (LinearReadout, "_write")], ids=lambda p: p[1])
 def test_an_interrupted_short_fit_changes_nothing(place, monkeypatch):
     model = build().fit(X, Y, washout=30)
     before, work = copy.deepcopy(model.state_dict()), getattr(*place)

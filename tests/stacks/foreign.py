@@ -7,6 +7,7 @@ Each call goes there with the memory of its tensors, so the tests and their refe
 import ctypes
 import functools
 import importlib.machinery
+import importlib.util
 import io
 import os
 import pickle
@@ -16,6 +17,7 @@ import sys
 import threading
 import types
 from dataclasses import dataclass
+from pathlib import Path
 
 import torch
 
@@ -56,6 +58,13 @@ class Foreign(types.ModuleType):
     def steps(self, *arguments):
         """Declines, since DLPack's descriptions cannot travel. The step then takes the general way."""
         return False
+
+    def distinct_columns(self, *arguments):
+        """By the host's extension, since a generator cannot travel."""
+        package = Path(importlib.util.find_spec("torch_esn_kernels.cpu").origin).parent
+        spec = importlib.util.spec_from_file_location("_native", next(package.glob("_native.*")))
+        settings, *rest = arguments
+        return importlib.util.module_from_spec(spec).distinct_columns(("portable", *settings[1:]), *rest)
 
     def call(self, name, *arguments):
         handle = next((argument for argument in arguments if isinstance(argument, Handle)), None)

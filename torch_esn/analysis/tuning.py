@@ -22,7 +22,7 @@ from torch_esn.data.sequences import Sequences
 from torch_esn.models import ESN, DivergenceError
 from torch_esn.readouts.validation import PenalisedReadout
 from torch_esn.reservoirs import Liquid, Reservoir
-from torch_esn.reservoirs.reservoir import SCALINGS
+from torch_esn.reservoirs.reservoir import SCALINGS, reservoirs_in
 
 _DEFAULT_SPACE = {
     "input_scaling": (0.01, 3.0),
@@ -206,7 +206,7 @@ class _Models:
             if model.fitted:
                 raise ValueError("build must return a new ESN, got one that is fitted")
             self._latest[seed] = others, model
-        reservoirs = [part for part in model.modules() if isinstance(part, Reservoir)]
+        reservoirs = reservoirs_in(model)
         for name in sorted(scalings.keys() - _scalable(model)):
             raise ValueError(f"space must not hold {name}: the model has no Reservoir with such weights")
         return probe.twin(model, {part: part.rescaled(**_those_of(part, scalings)) for part in reservoirs})
@@ -221,8 +221,7 @@ def _those_of(reservoir: Reservoir, scalings: dict[str, Any]) -> dict[str, Any]:
 
 
 def _scalable(model: ESN) -> set[str]:
-    parts = [part for part in model.modules() if isinstance(part, Reservoir)]
-    names = {name for part in parts for name in _those_of(part, dict.fromkeys(SCALINGS))}
+    names = {name for part in reservoirs_in(model) for name in _those_of(part, dict.fromkeys(SCALINGS))}
     # A liquid's reservoir is only its synapses, which must not leak.
     return names - {"leak_rate" for part in model.modules() if isinstance(part, Liquid)}
 

@@ -8,8 +8,9 @@ from torch import nn
 from torch_esn import readouts
 from torch_esn._component import placement, saved_settings
 from torch_esn.readouts import Readout
-from torch_esn.reservoirs import Ensemble, Layer, Reservoir
+from torch_esn.reservoirs import Ensemble, Layer
 from torch_esn.reservoirs.layer import side_by_side
+from torch_esn.reservoirs.reservoir import reservoirs_in
 
 
 def checked_reservoir(reservoir: Any) -> Layer:
@@ -37,7 +38,7 @@ def build_readout(
     in_features = sum(reservoir.output_size if width is None else width for width in layout)
     device, dtype = placement(reservoir)
     if readout is None:
-        backends = {module.backend for module in reservoir.modules() if isinstance(module, Reservoir)}
+        backends = {part.backend for part in reservoirs_in(reservoir)}
         backend = backends.pop() if len(backends) == 1 else "auto"
         options: dict[str, Any] = {
             "alpha": alpha,
@@ -49,7 +50,7 @@ def build_readout(
         if products != "auto":  # An ensemble's checkpoint names its options, and format 1 has no such entry.
             options["products"] = products
         own = reservoir.output_size, reservoir._member_columns()
-        if groups := side_by_side([own if width is None else (width, None) for width in layout]):
+        if groups := own[1] and side_by_side([own if width is None else (width, None) for width in layout]):
             return readouts.AveragedRidge(groups, in_features, out_features, **options)
         return readouts.Ridge(in_features, out_features, **options)
     if not (isinstance(alpha, str) and alpha == "auto" and (solver, products) == ("cholesky", "auto")):

@@ -13,6 +13,7 @@ from torch_esn.models.fused_loop import FusedLoop, LinearMap
 from torch_esn.readouts import RLS, OnlineReadout
 from torch_esn.reservoirs import Reservoir
 from torch_esn.reservoirs.layer import without_padding
+from torch_esn.reservoirs.reservoir import reservoirs_in
 from torch_esn.reservoirs.training import TrainingRun
 
 if TYPE_CHECKING:
@@ -48,8 +49,7 @@ def learning(
     model: "ESN", readout: OnlineReadout, chunk: Chunk, state: Tensor, run: TrainingRun
 ) -> tuple[Tensor, Tensor]:
     """The outputs and state for one stream's chunk, on the model's own output while its readout learns."""
-    parts = model.reservoir.modules()
-    noisy = model.teacher_noise or any(part.noise for part in parts if isinstance(part, Reservoir))
+    noisy = model.teacher_noise or any(part.noise for part in reservoirs_in(model.reservoir))
     loop = None if noisy else FusedLoop.of(model, feedback_channels(model), chunk.input, state)
     if loop is None or not (isinstance(readout, RLS) and readout._can_learn_in_a_loop()):
         return _stepwise(model, chunk.input, state, None, learning_emitter(model, readout, chunk), run)

@@ -32,8 +32,9 @@ from torch_esn.models.progress import Progress
 from torch_esn.models.standardizer import Standardizer
 from torch_esn.readouts import OnlineReadout
 from torch_esn.readouts.linear import warn_if_coarse
-from torch_esn.reservoirs import Layer, Reservoir
+from torch_esn.reservoirs import Layer
 from torch_esn.reservoirs.layer import Run, at_steps, without_padding
+from torch_esn.reservoirs.reservoir import reservoirs_in
 from torch_esn.reservoirs.training import Noise, TrainingRun, evaluating
 from torch_esn.storage.files import PathLike
 
@@ -132,7 +133,7 @@ class ESN(Model):
             self._require_causal("feed back its output")
         self.squares = _checks.flag("squares", squares)
         self.output_activation, self.teacher_noise = output_activation, teacher_noise
-        seeds = [module.seed for module in reservoir.modules() if isinstance(module, Reservoir)]
+        seeds = [part.seed for part in reservoirs_in(reservoir)]
         self.seed = seeds[0] + 1 if seeds else _checks.seed(None) if teacher_noise else 0
 
         device, dtype = placement(reservoir)

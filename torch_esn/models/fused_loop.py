@@ -11,6 +11,7 @@ import torch_esn_kernels as kernels
 from torch_esn._component import may_fuse
 from torch_esn.models.candidates import System, run_together
 from torch_esn.reservoirs import Reservoir
+from torch_esn.reservoirs.reservoir import reservoirs_in
 from torch_esn.reservoirs.stages import Stages, can_stage, gathered, scattered
 from torch_esn_kernels import circuit_ops, compat
 
@@ -52,7 +53,7 @@ class FusedLoop:
             return None
         if isinstance(model.reservoir, Reservoir):
             return FusedLoop(model, looped, readout, model.reservoir.backend)
-        backends = {part.backend for part in model.reservoir.modules() if isinstance(part, Reservoir)}
+        backends = {part.backend for part in reservoirs_in(model.reservoir)}
         if len(backends) != 1 or input.shape[1] < _FEWEST_STEPS or not circuit_ops.can_serve(state.device):
             return None
         loop = FusedLoop(model, looped, readout, backends.pop())

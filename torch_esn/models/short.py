@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 import torch_esn_kernels as kernels
-from torch_esn._component import may_fuse
+from torch_esn._component import NUMPY_DTYPES, may_fuse
 from torch_esn.models import closed_loop, plausibility
 from torch_esn.models.experience import Experience
 from torch_esn.models.leads import SAMPLE_STEPS, leads_in
@@ -18,13 +18,11 @@ from torch_esn.models.standardizer import Standardizer
 from torch_esn.readouts import NonFiniteError, Ridge
 from torch_esn.reservoirs import Reservoir, saturation
 from torch_esn_kernels import compat
-from torch_esn_kernels.blas import all_finite
 from torch_esn_kernels.time_split import FEWEST_STEPS
 
 if TYPE_CHECKING:
     from torch_esn.models.esn import ESN
 
-_DTYPES: dict[torch.dtype, Any] = {torch.float32: np.float32, torch.float64: np.float64}
 _LARGEST = 1e15  # Even the square of this fits in float32.
 
 
@@ -45,21 +43,16 @@ class _Parts(NamedTuple):
         if model.feeds_back or reservoir.carry is not None or not readout._has_bias:
             return None
         weight, dtype = readout._parameters.get("weight"), standardizer._buffers["mean"].dtype
-        if not (type(weight) is nn.Parameter and weight.is_cpu and weight.dtype == dtype in _DTYPES):
+        if not (type(weight) is nn.Parameter and weight.is_cpu and weight.dtype == dtype in NUMPY_DTYPES):
             return None
         plain = all(map(may_fuse, (model, reservoir, readout, standardizer)))
-        return _Parts(reservoir, readout, standardizer, _DTYPES[dtype]) if plain else None
+        return _Parts(reservoir, readout, standardizer, NUMPY_DTYPES[dtype]) if plain else None
 
-    def run(
-        self, signal: np.ndarray, state: Tensor | None = None, *loop: Any
-    ) -> tuple[Tensor, Tensor] | None:
-        """`kernels.step`, by default from the zero state."""
+    def run(self, signal: np.ndarray, *loop: Any) -> tuple[Tensor, Tensor] | None:
+        """`kernels.step` from the zero state."""
         layer = self.reservoir
-        if state is None:
-            state = torch.from_numpy(np.zeros(layer.hidden_size, self.dtype))
-        return kernels.step(
-            layer._buffers, layer.activation, torch.from_numpy(signal), state, layer.backend, *loop
-        )
+        input, state = torch.from_numpy(signal), torch.from_numpy(np.zeros(layer.hidden_size, self.dtype))
+        return kernels.step(layer._buffers, layer.activation, input, state, layer.backend, *loop)
 
 
 def step(model: "ESN", input: Any, state: Any) -> tuple[Tensor, Tensor] | None:
@@ -90,16 +83,20 @@ def fit(model: "ESN", input: Any, target: Any, washout: Any) -> bool:
     x, y = _series(input, model.input_size), _series(target, model.output_size)
     if x is None or y is None or len(x) != len(y) or type(washout) is not int or not 0 <= washout < len(x):
         return False
-    if not (run := parts.run(signal := x.astype(dtype, "C"))):
+    both = np.empty((x.shape[1] + y.shape[1], len(x)))  # Its columns are steps, which makes extremes quick.
+    x_wide, y_wide = both[: x.shape[1]].T, both[x.shape[1] :].T
+    x_wide[:], y_wide[:] = x, y
+    ranges = np.array([np.minimum.reduce(both, 1), np.maximum.reduce(both, 1)])
+    if not (_is_moderate(ranges) and (run := parts.run(signal := x.astype(dtype, "C")))):
         return False
-    states, largest, wide = run[0], abs(run[1].numpy()).max(), y.astype(np.float64, "C")
+    states, largest = run[0], np.maximum.reduce(abs(run[1].numpy()))
     if not largest < _LARGEST:
         return False
     seen = Experience(
-        inputs=_extremes(x),
-        targets=_extremes(y),
+        inputs=torch.from_numpy(ranges[:, : x.shape[1]]),
+        targets=torch.from_numpy(ranges[:, x.shape[1] :]),
         washout=washout,
-        leads=leads_in(x[-SAMPLE_STEPS:].astype(np.float64), wide[-SAMPLE_STEPS:]),
+        leads=leads_in(x_wide[-SAMPLE_STEPS:], y_wide[-SAMPLE_STEPS:]),
         largest_state=torch.from_numpy(np.asarray(largest)),
         input_dtype=torch.float32 if x.dtype == dtype == np.float32 else torch.float64,
     )
@@ -107,10 +104,10 @@ def fit(model: "ESN", input: Any, target: Any, washout: Any) -> bool:
         seen.run.observe(0, saturation.counts_in_run(reservoir._buffers, reservoir.activation, states))
     features = model._joined_features(torch.from_numpy(signal), states)
     try:
-        readout._fit_at_once(features.numpy()[washout:], wide[washout:])
+        readout._fit_at_once(features.numpy()[washout:], y_wide[washout:])
     except NonFiniteError:
         return False
-    model._experience = seen
+    vars(model)["_experience"] = seen
     plausibility.forget_changes(model)
     plausibility.check_fit(model)
     return True
@@ -121,7 +118,7 @@ def forecast(model: "ESN", history: Any, steps: Any, looped: dict[int, int]) -> 
     if not (parts := _Parts.of(model)) or type(steps) is not int or not 0 < steps < FEWEST_STEPS:
         return None
     known, standardizer = _series(history, model.input_size), parts.standardizer
-    if known is None or len(looped) != model.input_size:
+    if known is None or len(looped) != model.input_size or not _is_moderate(known):
         return None
     dtype = np.promote_types(known.dtype, parts.dtype) if standardizer.enabled else parts.dtype
     signal = np.zeros((len(known) - 1 + steps, model.input_size), dtype)
@@ -129,12 +126,12 @@ def forecast(model: "ESN", history: Any, steps: Any, looped: dict[int, int]) -> 
     if standardizer.enabled:
         signal = standardizer(torch.from_numpy(signal)).numpy()
     last = len(known) - 1  # The last known step is the loop's first.
-    run = parts.run(signal[:last])
-    run = run and parts.run(signal[last:], run[1], _loop(model, parts, looped), model.output_activation)
-    return run[0][None] if run and all_finite(run[0]) else None
+    loop = torch.from_numpy(signal[last:]), *_readout_in_loop(model, parts, looped)
+    run = parts.run(signal[:last], loop, model.output_activation)
+    return run[0][None] if run and _is_moderate(run[0].numpy()) else None
 
 
-def _loop(model: "ESN", parts: _Parts, looped: dict[int, int]) -> tuple[Tensor, ...]:
+def _readout_in_loop(model: "ESN", parts: _Parts, looped: dict[int, int]) -> tuple[Tensor, ...]:
     """The operands that `FusedLoop` would make, as `kernels.step` takes them."""
     channels, outputs, (weight, bias) = model.input_size, model.output_size, parts.readout.linear_map()
     assert bias is not None
@@ -150,7 +147,7 @@ def _loop(model: "ESN", parts: _Parts, looped: dict[int, int]) -> tuple[Tensor, 
 
 
 def _series(data: Any, channels: int) -> np.ndarray | None:
-    """(time, channels), if the data is one short series on the host, of floats of moderate size."""
+    """(time, channels), if the data is one short series on the host, of floats."""
     try:
         array = data.numpy() if type(data) is Tensor else data
     except (RuntimeError, TypeError):  # It is elsewhere, sparse, or followed by autograd.
@@ -158,10 +155,8 @@ def _series(data: Any, channels: int) -> np.ndarray | None:
     if type(array) is not np.ndarray or array.dtype not in (np.float32, np.float64):
         return None
     array = array[:, None] if array.ndim == 1 else array
-    if array.shape[1:] != (channels,) or not channels or not 1 < len(array) < FEWEST_STEPS:
-        return None
-    return array if abs(array).max() < _LARGEST else None
+    return array if channels and array.shape[1:] == (channels,) and 1 < len(array) < FEWEST_STEPS else None
 
 
-def _extremes(series: np.ndarray) -> Tensor:
-    return torch.from_numpy(np.array([series.min(0), series.max(0)], np.float64))
+def _is_moderate(values: np.ndarray) -> bool:
+    return bool(np.maximum.reduce(abs(values), None) < _LARGEST)

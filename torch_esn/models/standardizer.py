@@ -8,7 +8,7 @@ from torch import Tensor
 from typing_extensions import Self
 
 from torch_esn import _checks
-from torch_esn._component import Component, Rules, Settings
+from torch_esn._component import Component, Rules, Settings, register_arrays
 from torch_esn._rollback import overwrite
 from torch_esn._warning import warn
 
@@ -47,8 +47,8 @@ class Standardizer(Component):
     ) -> None:
         super().__init__()
         self.channels, self.enabled, self.calibration, self.large_offset = channels, enabled, "none", False
-        for name, value in {"mean": 0, "remainder": 0, "scale": 1}.items():
-            self.register_buffer(name, torch.full((channels,), float(value), device=device, dtype=dtype))
+        arrays = {"mean": [0.0] * channels, "remainder": [0.0] * channels, "scale": [1.0] * channels}
+        register_arrays(self, arrays, _checks.floating(dtype), device)
 
     def forward(self, signal: Tensor) -> Tensor:
         signal = self.received(signal)

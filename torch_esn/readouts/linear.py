@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, ClassVar
 
 import torch
@@ -49,12 +50,14 @@ class LinearReadout(Readout):
         self.out_features = _checks.integer("out_features", out_features)
         self._has_bias = _checks.flag("bias", bias)
         self._learned = False
-        with torch.inference_mode(False):
+        with torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext():
             weight = torch.zeros(
                 self.out_features, self.in_features, device=device, dtype=_checks.floating(dtype)
             )
             self.weight = nn.Parameter(weight)
-            self.register_parameter("bias", nn.Parameter(weight.new_zeros(len(weight))) if bias else None)
+            self.register_parameter(
+                "bias", nn.Parameter(weight.new_zeros(self.out_features)) if bias else None
+            )
 
     def _config(self) -> dict[str, Any]:
         return super()._config() | {"bias": self._has_bias}

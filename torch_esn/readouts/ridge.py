@@ -16,19 +16,22 @@ from torch_esn._warning import warn
 from torch_esn.data.arrays import Data
 from torch_esn.readouts.accumulators import Accumulator, GramAccumulator, QRAccumulator, RowAccumulator
 from torch_esn.readouts.blocks import BlockedAccumulator
-from torch_esn.readouts.easy import solve_easy
 from torch_esn.readouts.products import HasProducts, checked_products
 from torch_esn.readouts.rows import learning
 from torch_esn.readouts.spectrum import Outputs
 from torch_esn.readouts.validation import Folds, PenalisedReadout
 from torch_esn_kernels import BACKENDS
 from torch_esn_kernels.blas import viewed
+from torch_esn_kernels.cpu import arrays
 from torch_esn_kernels.products import PRODUCTS
 
 Alpha = str | float | list[float]
 
 _SOLVERS = {"cholesky": GramAccumulator, "qr": QRAccumulator, "pinv": QRAccumulator, "dual": RowAccumulator}
 _GATHERING = ("alpha", "solver", "backend", "products")  # the settings that shape new statistics
+# An easy problem has few features, and an alpha of this share of their sums of squares. That is over
+# 10⁴ times `GramSystem.floor`, so the solve needs none of that class's care.
+_EASY_FEATURES, _EASY_ALPHA = 256, 1e-9
 _GRAM_ONLY = {"sliced": "products='sliced'", "float32": "products='float32' or float32_products=True"}
 
 
@@ -197,19 +200,18 @@ class Ridge(HasProducts, PenalisedReadout):
         self._note_rows()
 
     def _fit_at_once(self, x: np.ndarray, y: np.ndarray) -> None:
-        """`fit`, to float rows that nobody will change. It skips the accumulator if the problem is easy."""
-        plain = self.solver == "cholesky" and self.products == "auto"
-        given = plain and self._has_bias and type(self.alpha) is float and self.weight.is_cpu
-        if not (given and (solution := solve_easy(x, y, self.alpha, self.backend))):
+        """`fit`, to rows that nobody will change. The C++ extension solves an easy problem in one call."""
+        plain = (self.solver, self.products) == ("cholesky", "auto") and self.backend in ("auto", "cpu")
+        easy = plain and type(self.alpha) is float and self._has_bias and self.in_features <= _EASY_FEATURES
+        if not (easy and (solution := arrays.ridge(x, y, self.alpha, _EASY_ALPHA))):
             self.fit(x, y)
             return
         with undone_on_error(alone=self):
-            self._set_map(*map(torch.from_numpy, solution))
+            self._write(*solution)
             own = vars(self)
             own.pop("_statistics", None)
-            own.update(
-                _ungathered=(x, y), _names=(None, None), _by_hand=False, _rows_lost=False, alpha_=self.alpha
-            )
+            own.update(_learned=True, alpha_=self.alpha, _ungathered=(x, y), _names=(None, None))
+            own.update(_by_hand=False, _rows_lost=False)
 
     def get_extra_state(self) -> Tensor:
         if not (self._learned or self._by_hand or self.keep_statistics or self._statistics.empty):

@@ -7,6 +7,8 @@ import torch
 from scipy import sparse
 from torch import Tensor, nn
 
+from torch_esn._component import register_arrays
+
 
 class Rows(NamedTuple):
     """A `csr_array` that is yet to be made, since that takes longer than drawing a small one."""
@@ -25,8 +27,7 @@ Matrix: TypeAlias = Rows | sparse.csr_array
 
 def register(module: nn.Module, matrix: Matrix, device: torch.device | str | None) -> None:
     """Give `module` the buffers `row_starts` and `columns` of `matrix`."""
-    for name, indices in {"row_starts": matrix.indptr, "columns": matrix.indices}.items():
-        module.register_buffer(name, torch.tensor(indices, dtype=torch.int32, device=device))
+    register_arrays(module, {"row_starts": matrix.indptr, "columns": matrix.indices}, torch.int32, device)
 
 
 def as_scipy(row_starts: Tensor, columns: Tensor, values: Tensor, units: int) -> sparse.csr_array:

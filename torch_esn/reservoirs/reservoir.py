@@ -13,7 +13,7 @@ from typing_extensions import Self
 
 import torch_esn_kernels as kernels
 from torch_esn import _checks
-from torch_esn._component import Rules, may_fuse
+from torch_esn._component import Rules, may_fuse, register_arrays
 from torch_esn._rollback import overwrite
 from torch_esn._warning import warn
 from torch_esn.reservoirs import pattern, saturation, spectrum, weights
@@ -138,7 +138,7 @@ class Reservoir(Layer):
         if callable(activation):
             _checks.choice("backend, with a function as activation,", backend, ("auto", "reference"))
         self.trainable, self.carry = tuple(split_trainable(trainable, ())[1]), None
-        if not self.feedback_size and np.count_nonzero(np.asarray(feedback_scaling) != 1):
+        if not self.feedback_size and not _is_one(feedback_scaling):
             raise ValueError(f"feedback_scaling={feedback_scaling} needs a feedback_size above 0")
         if topology is not None and (fan_in, density, distribution) != (10, None, "uniform"):
             raise ValueError(
@@ -161,7 +161,8 @@ class Reservoir(Layer):
                 ]
             ),
         }
-        _checks.per_item("leak_rate × decay", arrays["leak_rate"] * arrays["decay"], units, 0, 2)
+        if not _is_one(decay):
+            _checks.per_item("leak_rate × decay", arrays["leak_rate"] * arrays["decay"], units, 0, 2)
 
         # A generator for each matrix, so that changing one option leaves the other matrices as they were.
         self.seed = _checks.seed(seed)
@@ -190,12 +191,11 @@ class Reservoir(Layer):
 
         pattern.register(self, matrix, device)
         parameters = {_TRAINABLE[name] for name in self.trainable}
-        for name, array in arrays.items():
-            tensor = torch.tensor(array, dtype=dtype, device=device)
-            if name in parameters:
-                self.register_parameter(name, nn.Parameter(tensor))
-            else:
-                self.register_buffer(name, tensor)
+        for name in [name for name in arrays if name in parameters]:
+            self.register_parameter(
+                name, nn.Parameter(torch.tensor(arrays.pop(name), dtype=dtype, device=device))
+            )
+        register_arrays(self, arrays, dtype, device)
         self._noise = Noise()
         self._warn_if_stalling()
 
@@ -441,14 +441,14 @@ class Reservoir(Layer):
         return self
 
     def _warn_if_stalling(self) -> None:
-        leak = self.leak_rate.detach()
+        leak = self.leak_rate
         if leak.dtype.itemsize > 2 or leak.is_meta:
             return
         if self.carry is not None:
             warn(f"a reservoir with a carry has its memory changed by rounding to {leak.dtype}. Use float32")
-        elif leak.min() < 4 * torch.finfo(leak.dtype).eps:
+        elif (least := float(leak.detach().min())) < 4 * torch.finfo(leak.dtype).eps:
             warn(
-                f"a reservoir with leak_rate={leak.min():.2g} loses precision in {leak.dtype}: a state that "
+                f"a reservoir with leak_rate={least:.2g} loses precision in {leak.dtype}: a state that "
                 "is passed from call to call cannot hold such small changes. Use float32"
             )
 
@@ -492,6 +492,17 @@ class Reservoir(Layer):
             options = ["custom"] if callable(self.activation) else list(kernels.ACTIVATIONS)
             _checks.choice("the saved activation", settings["activation"], options)
         pattern.prepare_load(self, tensors, self.hidden_size)
+
+
+def reservoirs_in(module: nn.Module) -> list[Reservoir]:
+    """All those of a module tree, in the order in which they were added."""
+    if type(module) is Reservoir:
+        return [module]
+    return [part for part in module.modules() if isinstance(part, Reservoir)]
+
+
+def _is_one(value: Any) -> bool:
+    return value == 1 if type(value) is float else bool(np.all(np.asarray(value) == 1))
 
 
 def split_trainable(trainable: str | Collection[str], own: Collection[str]) -> tuple[list[str], list[str]]:

@@ -31,10 +31,8 @@ def counts_in_run(buffers: Mapping[str, Any], activation: str, states: Tensor) -
     """`counts` for one sequence (time, units) on the host, from the buffers of a layer with no carry."""
     (stride, units), values = _sampled(states), states.numpy()
     gain, decay = (buffers[name].numpy()[units] for name in ("leak_rate", "decay"))
-    with np.errstate(all="ignore"):
-        saturated = _at_limit(
-            activation, values[:-1:stride, units], values[1::stride, units], 1 - gain * decay, gain
-        )
+    before, after = values[:-1:stride, units], values[1::stride, units]
+    saturated = _at_limit(activation, before, after, 1 - gain * decay, gain)
     return torch.from_numpy(np.array([np.count_nonzero(saturated), saturated.size]))
 
 
@@ -46,7 +44,7 @@ def _sampled(states: Tensor) -> tuple[int, slice]:
 def _at_limit(activation: Any, before: Any, after: Any, retain: Any, gain: Any) -> Any:
     """Leaky units average their activations, so their states can hide it; this undoes the leak."""
     low, high = LIMITS[activation]
-    return abs((after - retain * before) / gain - (high + low) / 2) > 0.99 * (high - low) / 2
+    return abs(after - retain * before - gain * ((high + low) / 2)) > gain * (0.99 * (high - low) / 2)
 
 
 @torch.no_grad()

@@ -14,11 +14,11 @@ from torch_esn._warning import warn
 from torch_esn.reservoirs.circular_law import radius_quantiles
 from torch_esn.reservoirs.pattern import Matrix
 from torch_esn_kernels import Network, blas, cpu
+from torch_esn_kernels.cpu import arrays
 
 _Power = Callable[[float, int, np.ndarray], np.ndarray]  # (scale, n, v) -> (scale · matrix)ⁿ v
 
 _TINY_UNITS, _DENSE_UNITS = 16, 256
-_HOST = torch.device("cpu")
 _KRYLOV_VECTORS = 48
 _TOLERANCE = 5e-4  # on a residual that overstates the error, or on the change between two rounds
 _LAW_FROM_UNITS = 300_000  # Below this, its interval is always too wide.
@@ -31,8 +31,8 @@ def spectral_radius(matrix: Matrix) -> float:
     The eigenvalues are those of the strongly connected components, so acyclic parts, on which
     iterations and even dense solvers go wrong, count as the exact zeros they are.
     """
-    small = _TINY_UNITS < matrix.shape[0] <= _DENSE_UNITS and not cpu.unavailable(_HOST)
-    if small and (radius := cpu.radius(matrix.indptr, matrix.indices, matrix.data)):
+    small = _TINY_UNITS < matrix.shape[0] <= _DENSE_UNITS and arrays.available()
+    if small and (radius := arrays.radius(matrix.indptr, matrix.indices, matrix.data)):
         return _rounded(radius)
     matrix = sparse.csr_array(matrix.tocsr(), dtype=np.float64, copy=True)
     matrix.sum_duplicates()

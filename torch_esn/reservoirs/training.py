@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -77,11 +78,12 @@ class Noise(nn.Module):
     """A layer's seeded stream of uniform noise, which flows in training mode. In a fit, `run` gives it."""
 
     run: TrainingRun | None = None
+    draws: Tensor
 
     def __init__(self) -> None:
         super().__init__()
         # No buffer: that would follow the module to a GPU, where the host would have to wait to read it.
-        self.draws = torch.zeros(1, dtype=torch.int64, device="cpu")
+        vars(self)["draws"] = torch.from_numpy(np.zeros(1, np.int64))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

@@ -10,6 +10,7 @@ from scipy import sparse
 from torch_esn import _checks
 from torch_esn.data.arrays import as_numpy
 from torch_esn.reservoirs.pattern import Rows
+from torch_esn_kernels.cpu import arrays
 
 Distribution = str | Callable[[np.random.Generator, tuple[int, ...]], Any]
 Topology = Callable[[np.random.Generator, int], Any]
@@ -74,12 +75,13 @@ def sparse_rotation(rng: np.random.Generator, units: int) -> sparse.csr_array:
 def _distinct_columns(rng: np.random.Generator, units: int, fan_in: int) -> np.ndarray:
     if fan_in > 64:
         return np.sort([rng.choice(units, fan_in, replace=False, shuffle=False) for _ in range(units)])
+    if arrays.available():
+        return arrays.distinct_columns(rng, units, fan_in)
     # Floyd's sampling, for all rows at once.
-    bounds = np.arange(units - fan_in + 1, units + 1, dtype=np.int32).repeat(units)
-    columns = rng.integers(0, bounds, dtype=np.int32).reshape(fan_in, units)
-    for taken, top in enumerate(range(units - fan_in + 1, units), 1):
-        candidates = columns[taken]
-        candidates[np.logical_or.reduce(columns[:taken] == candidates)] = top
+    columns = np.empty((fan_in, units), dtype=np.int32)
+    for taken, top in enumerate(range(units - fan_in, units)):
+        candidates = rng.integers(0, top + 1, units, dtype=np.int32)
+        columns[taken] = np.where((columns[:taken] == candidates).any(0), top, candidates)
     return np.sort(columns.T)
 
 

@@ -13,7 +13,7 @@ from torch_esn._component import may_fuse, placement
 from torch_esn.models.esn import ESN
 from torch_esn.models.model import Model
 from torch_esn.readouts.linear import LinearReadout, OfflineReadout
-from torch_esn.reservoirs import Reservoir
+from torch_esn.reservoirs.reservoir import reservoirs_in
 from torch_esn.reservoirs.training import Noise, evaluating
 from torch_esn.serving.translation import ExportError, program_of
 from torch_esn_kernels import backends, compat, compute_dtype
@@ -23,7 +23,7 @@ from torch_esn_kernels.cpu.program import Outcome, prepare
 def engine_for(model: Model, state: Tensor) -> "Engine":
     """The quickest engine that computes what a call of the model would."""
     device, dtype = placement(model)
-    wishes = {part.backend for part in model.modules() if isinstance(part, Reservoir)}
+    wishes = {part.backend for part in reservoirs_in(model)}
     native = device.type == "cpu" and dtype == compute_dtype(dtype) and wishes <= {"auto", "cpu"}
     with torch.inference_mode(False), torch.no_grad():  # A later step may be in neither mode.
         if native and isinstance(model, ESN) and backends.select_step("auto"):

@@ -16,7 +16,7 @@ from torch_esn.models.esn import ESN, OUTPUT_ACTIVATIONS
 from torch_esn.models.experience import merged_extremes
 from torch_esn.models.model import DivergenceError, Model
 from torch_esn.readouts import OnlineReadout
-from torch_esn.reservoirs import Reservoir
+from torch_esn.reservoirs.reservoir import reservoirs_in
 from torch_esn.serving.engines import Engine, engine_for
 from torch_esn_kernels.cpu.program import Outcome
 
@@ -235,9 +235,7 @@ class Stream:
     def _learn(self, target: Tensor, teacher_forcing: bool) -> None:
         model: Any = self.model
         if self._checks_range:  # A model that learns is meant to meet new values.
-            if model.teacher_noise or any(
-                part.noise for part in model.modules() if isinstance(part, Reservoir)
-            ):
+            if model.teacher_noise or any(part.noise for part in reservoirs_in(model)):
                 warn("a stream learns without the model's noise and teacher_noise; adapt adds them")
             self._checks_range = False
             self._set_limits()

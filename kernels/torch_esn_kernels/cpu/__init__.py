@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -27,7 +26,6 @@ __all__ = [
     "instruction_sets",
     "pooled_bank",
     "pooled_sums",
-    "radius",
     "recurrence",
     "run_circuit",
     "step",
@@ -204,8 +202,8 @@ def step(
 ) -> tuple[Tensor, Tensor] | None:
     """See `functional.step`; the last tensors are the input and the state. This kernel checks them all."""
     input, state = tensors[-2:]
-    width = (loop[-1] if loop else state).shape[-1:]
-    results = state.new_empty(input.shape[:-1] + width), torch.empty_like(state)
+    shape = loop[0].shape[:-1] + loop[-1].shape if loop else input.shape[:-1] + state.shape[-1:]
+    results = state.new_empty(shape), torch.empty_like(state)
     numbers = _ACTIVATION_NUMBERS[activation], _ACTIVATION_NUMBERS[output_activation]
     exchange, operands = compat.DLPACK_EXCHANGE, tensors + results
     if exchange is None:
@@ -236,18 +234,6 @@ def gram(
     operands = _readable(x, y, weight, origin)
     _native.gram(_settings(x), rows, features, outputs, pull, *operands, sums, lower, cross, squares)
     return sums, cross, squares
-
-
-def radius(row_starts: np.ndarray, columns: np.ndarray, values: np.ndarray) -> float | None:
-    """The spectral radius of a small matrix in compressed rows, to 12 digits; or None if it is in doubt."""
-    if not (row_starts.ndim == values.ndim == 1 < len(row_starts) and columns.shape == values.shape):
-        raise ValueError(
-            f"expected compressed rows, got shapes {row_starts.shape}, {columns.shape}, {values.shape}"
-        )
-    arrays = row_starts.astype(np.int32), columns.astype(np.int32), values.astype(np.float64), np.zeros(1)
-    operands = [torch.from_numpy(array) for array in arrays]
-    _native.radius(_settings(operands[-1]), len(row_starts) - 1, len(values), *operands)
-    return float(arrays[-1][0]) or None
 
 
 def _settings(like: Tensor) -> tuple:

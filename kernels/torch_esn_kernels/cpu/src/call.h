@@ -126,6 +126,13 @@ struct GramCall {
     Operand sums, lower, cross, squares;  // results
 };
 
+struct RidgeCall {
+    Index rows, features, outputs;
+    double alpha, least_share;  // Alpha must be over that share of every feature's sum of squares.
+    Operand x, y;
+    Operand weights, bias, solved;  // results
+};
+
 // Its network has a float64 matrix and nothing else.
 struct RadiusCall : Call {
     Operand radius;  // result
@@ -148,6 +155,7 @@ struct Kernels {
     void (*pooled_sums)(const SumsCall&, Team&);
     void (*pooled_bank)(const BankCall&, Team&);
     void (*gram)(const GramCall&, Team&);
+    void (*ridge)(const RidgeCall&, Team&);
     void (*radius)(const RadiusCall&, Team&);
     void (*scale)(void* target, const void* source, const void* factor, Index size);
     PreparedProgram* (*new_program)(const ProgramCall&);

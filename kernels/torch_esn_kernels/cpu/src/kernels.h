@@ -10,6 +10,7 @@
 #include "pooled_sums.h"
 #include "program.h"
 #include "radius.h"
+#include "ridge.h"
 #include "weight_gradient.h"
 
 namespace esn {
@@ -48,7 +49,8 @@ void scale(void* target, const void* source, const void* factor, Index size) {
 
 template <class T>
 constexpr Kernels kKernels{recurrence<T>, adjoint<T>, weight_gradient<T>, generate<T>, circuit<T>,
-                           pooled_sums<T>, pooled_bank<T>, gram<T>, radius, scale<T>, new_program<T>, checksum};
+                           pooled_sums<T>, pooled_bank<T>, gram<T>, ridge<T>, radius, scale<T>,
+                           new_program<T>, checksum};
 
 }  // namespace
 }  // namespace esn

@@ -9,6 +9,7 @@
 #include <string>
 
 #include "call.h"
+#include "sampling.h"
 #include "step.h"
 #include "stream.h"
 
@@ -219,8 +220,12 @@ PyObject* take_steps(const StepViews& views, const LoopViews* loop, Activation a
     if (!step.is_sound()) Py_RETURN_FALSE;
     try {
         const Kernels& kernels = *settings.kernels;
-        PyObject* none = loop ? launch(kernels.generate, step.generate(activation, output_activation, kernels), settings)
-                              : launch(kernels.recurrence, step.recurrence(activation, kernels), settings);
+        const RecurrenceCall run = step.recurrence(activation, kernels);
+        PyObject* none = launch(kernels.recurrence, run, settings);
+        if (none && loop) {
+            Py_DECREF(none);
+            none = launch(kernels.generate, step.loop_after(run, output_activation), settings);
+        }
         if (!none) return nullptr;
         Py_DECREF(none);
     } catch (const std::bad_alloc&) {
@@ -288,6 +293,17 @@ PyObject* gram(PyObject*, PyObject* arguments) {
     return launch(settings.kernels->gram, call, settings);
 }
 
+PyObject* ridge(PyObject*, PyObject* arguments) {
+    RidgeCall call{};
+    Settings settings;
+    if (!PyArg_ParseTuple(arguments, "O&nnnddO&O&O&O&O&", to_settings, &settings, &call.rows, &call.features,
+                          &call.outputs, &call.alpha, &call.least_share, ESN_OPERAND(x), ESN_OPERAND(y),
+                          ESN_OPERAND(weights), ESN_OPERAND(bias), ESN_OPERAND(solved))) {
+        return nullptr;
+    }
+    return launch(settings.kernels->ridge, call, settings);
+}
+
 PyObject* radius(PyObject*, PyObject* arguments) {
     RadiusCall call{};
     Settings settings;
@@ -297,6 +313,18 @@ PyObject* radius(PyObject*, PyObject* arguments) {
         return nullptr;
     }
     return launch(settings.kernels->radius, call, settings);
+}
+
+PyObject* distinct_columns(PyObject*, PyObject* arguments) {
+    SamplingCall call{};
+    Settings settings;
+    PyObject* capsule;
+    if (!PyArg_ParseTuple(arguments, "O&OnnO&", to_settings, &settings, &capsule, &call.units, &call.fan_in,
+                          ESN_OPERAND(columns))) {
+        return nullptr;
+    }
+    call.generator = static_cast<const BitGenerator*>(PyCapsule_GetPointer(capsule, "BitGenerator"));
+    return call.generator ? launch(sample_columns, call, settings) : nullptr;
 }
 
 PyObject* advise_huge_pages(PyObject*, PyObject* arguments) {
@@ -328,7 +356,9 @@ PyMethodDef methods[] = {
     {"prepare_program", prepare_program, METH_VARARGS, nullptr},
     {"advance_program", advance_program, METH_O, nullptr},
     {"gram", gram, METH_VARARGS, nullptr},
+    {"ridge", ridge, METH_VARARGS, nullptr},
     {"radius", radius, METH_VARARGS, nullptr},
+    {"distinct_columns", distinct_columns, METH_VARARGS, nullptr},
     {"advise_huge_pages", advise_huge_pages, METH_VARARGS, nullptr},
     {"instruction_sets", instruction_sets, METH_NOARGS, nullptr},
     {nullptr, nullptr, 0, nullptr},

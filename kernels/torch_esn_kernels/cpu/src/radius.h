@@ -96,17 +96,21 @@ private:
     }
 
     static Square squared(const Square& matrix) {
-        constexpr int lanes = kLanes<double>;
-        Square result;
-        for (int row = 0; row < kOrder; ++row) {
-            Vec<double> sums[kOrder / lanes] = {};
-            for (int k = 0; k < kOrder; ++k) {
-                const Vec<double> factor = splat(matrix[row * kOrder + k]);
-                ESN_UNROLL for (int v = 0; v < kOrder / lanes; ++v) {
-                    sums[v] = fma(factor, load(&matrix[k * kOrder + v * lanes]), sums[v]);
+        constexpr int lanes = kLanes<double>, rows = 4, vectors = 3;  // a tile that stays in registers
+        alignas(kCacheLine) Square result;
+        for (int top = 0; top < kOrder; top += rows) {
+            for (int left = 0; left < kOrder; left += vectors * lanes) {
+                Vec<double> sums[rows * vectors] = {};
+                for (int k = 0; k < kOrder; ++k) {
+                    ESN_UNROLL for (int i = 0; i < rows * vectors; ++i) {
+                        const Vec<double> factor = splat(matrix[(top + i / vectors) * kOrder + k]);
+                        sums[i] = fma(factor, load(&matrix[k * kOrder + left + i % vectors * lanes]), sums[i]);
+                    }
+                }
+                ESN_UNROLL for (int i = 0; i < rows * vectors; ++i) {
+                    store(&result[(top + i / vectors) * kOrder + left + i % vectors * lanes], sums[i]);
                 }
             }
-            ESN_UNROLL for (int v = 0; v < kOrder / lanes; ++v) store(&result[row * kOrder + v * lanes], sums[v]);
         }
         return result;
     }

@@ -51,10 +51,10 @@ struct StepViews {
     View output, final;  // results
 };
 
-// With these, the steps are those of a closed loop, and `output` is the readout's. `weights` has one matrix, or a
-// second for the squares.
+// With these, a closed loop on `input` follows the steps, and the output is that of its readout. `weights` has one
+// matrix, or a second for the squares.
 struct LoopViews {
-    View wiring, weights, bias;
+    View input, wiring, weights, bias;
 };
 
 template <class T>
@@ -67,54 +67,19 @@ public:
           entries_(views.values.size(1)),
           channels_(views.input_scaling.size(1)),
           batch_(views.state.size(2)),
-          steps_(views.input.size(2)),
-          outputs_(loop ? loop->bias.size(1) : units_) {}
+          steps_(views.input.size(2)) {}
 
     bool is_sound() const {
-        const bool alone = v_.state.dimensions == 1;
-        const auto is_state = [&](const View& v) { return alone ? v.is<T>({units_}) : v.is<T>({batch_, units_}); };
-        const auto is_run = [&](const View& v, Index width) {
-            return alone ? v.is<T>({steps_, width}) : v.is<T>({batch_, steps_, width});
-        };
         return v_.row_starts.is<int32_t>({units_ + 1}) && v_.columns.is<int32_t>({entries_}) &&
                v_.values.is<T>({entries_}) && v_.weight_scale.is<T>({}) &&
                v_.input_weight.is<T>({units_, channels_}) && v_.input_scaling.is<T>({channels_}) &&
                v_.bias.is<T>({units_}) && v_.bias_scaling.is<T>({}) && v_.leak_rate.is<T>({units_}) &&
-               v_.decay.is<T>({units_}) && is_run(v_.input, channels_) && is_run(v_.output, outputs_) &&
-               is_state(v_.state) && is_state(v_.final) && (!loop_ || is_sound(*loop_));
+               v_.decay.is<T>({units_}) && is_run(v_.input, steps_, channels_) && is_state(v_.state) &&
+               is_state(v_.final) && (loop_ ? is_sound(*loop_) : is_run(v_.output, steps_, units_));
     }
 
-    // Both calls last as long as this object.
+    // Scales as `Reservoir.network` does, to the last bit. This call and the next last as long as this object.
     RecurrenceCall recurrence(Activation activation, const Kernels& kernels) {
-        auto call = begin<RecurrenceCall>(activation, kernels);
-        call.states = v_.output.sequences();
-        return call;
-    }
-
-    // No output comes before the first step.
-    GenerateCall generate(Activation activation, Activation output_activation, const Kernels& kernels) {
-        auto call = begin<GenerateCall>(activation, kernels);
-        const Operand weights = loop_->weights.sequences();
-        silence_.assign(outputs_, 0);
-        call.output_size = outputs_, call.output_activation = output_activation;
-        call.wiring = loop_->wiring.operand(), call.output_bias = loop_->bias.operand();
-        call.weight = {weights.at<T>(0), {weights.strides[1]}};
-        if (loop_->weights.size(3) == 2) call.square_weight = {weights.at<T>(1), {weights.strides[1]}};
-        call.output = {silence_.data()}, call.outputs = v_.output.sequences();
-        return call;
-    }
-
-private:
-    static const T* of(const View& view) { return static_cast<const T*>(view.data); }
-
-    bool is_sound(const LoopViews& loop) const {
-        return loop.wiring.is<T>({channels_, outputs_}) && loop.bias.is<T>({outputs_}) &&
-               loop.weights.is<T>({loop.weights.size(3) == 2 ? 2 : 1, outputs_, channels_ + units_});
-    }
-
-    // Scales as `Reservoir.network` does, to the last bit.
-    template <class KernelCall>
-    KernelCall begin(Activation activation, const Kernels& kernels) {
         scaled_.reset(new T[entries_ + units_ * (channels_ + 2)]);
         T *values = scaled_.get(), *bias = values + entries_, *retain = bias + units_, *input_weight = retain + units_;
         kernels.scale(values, v_.values.data, v_.weight_scale.data, entries_);
@@ -127,17 +92,50 @@ private:
                 input_weight[unit * channels_ + k] = column[unit * stride] * factor;
             }
         }
-        KernelCall call{};
+        RecurrenceCall call{};
         call.network = {units_, entries_, channels_, v_.row_starts.operand(), v_.columns.operand(), {values},
                         {input_weight, {channels_}}, {bias}, {retain}, v_.leak_rate.operand(), activation, false};
         call.batch = batch_, call.steps = steps_;
         call.input = v_.input.sequences(), call.state = v_.state.operand(), call.final = v_.final.operand();
+        if (!loop_) call.states = v_.output.sequences();
         return call;
+    }
+
+    // Nothing is fed back into its first step.
+    GenerateCall loop_after(const RecurrenceCall& run, Activation output_activation) {
+        const Operand weights = loop_->weights.sequences();
+        GenerateCall call{};
+        call.network = run.network, call.batch = batch_, call.steps = loop_->input.size(2);
+        call.output_size = loop_->bias.size(1), call.output_activation = output_activation;
+        call.wiring = loop_->wiring.operand(), call.output_bias = loop_->bias.operand();
+        call.weight = {weights.at<T>(0), {weights.strides[1]}};
+        if (loop_->weights.size(3) == 2) call.square_weight = {weights.at<T>(1), {weights.strides[1]}};
+        silence_.assign(call.output_size, 0);
+        call.input = loop_->input.sequences(), call.state = call.final = run.final;
+        call.output = {silence_.data()}, call.outputs = v_.output.sequences();
+        return call;
+    }
+
+private:
+    static const T* of(const View& view) { return static_cast<const T*>(view.data); }
+
+    bool is_alone() const { return v_.state.dimensions == 1; }
+    bool is_state(const View& v) const { return is_alone() ? v.is<T>({units_}) : v.is<T>({batch_, units_}); }
+
+    bool is_run(const View& v, Index steps, Index width) const {
+        return is_alone() ? v.is<T>({steps, width}) : v.is<T>({batch_, steps, width});
+    }
+
+    bool is_sound(const LoopViews& loop) const {
+        const Index steps = loop.input.size(2), outputs = loop.bias.size(1);
+        return is_run(loop.input, steps, channels_) && is_run(v_.output, steps, outputs) &&
+               loop.wiring.is<T>({channels_, outputs}) && loop.bias.is<T>({outputs}) &&
+               loop.weights.is<T>({loop.weights.size(3) == 2 ? 2 : 1, outputs, channels_ + units_});
     }
 
     const StepViews& v_;
     const LoopViews* const loop_;
-    const Index units_, entries_, channels_, batch_, steps_, outputs_;
+    const Index units_, entries_, channels_, batch_, steps_;
     std::unique_ptr<T[]> scaled_;
     std::vector<T> silence_;
 };
