@@ -33,8 +33,8 @@ def still_racing(row: report.Row, patience: float) -> list[str]:
 
 
 class Race:
-    def __init__(self, device: str, quick: bool) -> None:
-        self._device, self._quick = device, quick
+    def __init__(self, device: str, quick: bool, rounds: int = _ROUNDS) -> None:
+        self._device, self._quick, self._rounds = device, quick, 1 if quick else rounds
         self._workers: dict[type[Contender], Worker] = defaultdict(Worker)
         self._chosen: dict[tuple[str, Work], dict[str, Any]] = {}
 
@@ -68,7 +68,7 @@ class Race:
             except RuntimeError as error:
                 results[name] = {"failure": str(error)}
         row = {"work": work._asdict(), "results": results}
-        for _ in range(1 if self._quick else _ROUNDS):
+        for _ in range(self._rounds):
             for name in still_racing(row, 0 if self._quick else _PATIENCE):
                 seconds = results[name]["seconds"]
                 # Caches go cold while the others run, and a virtual machine gives free memory back.

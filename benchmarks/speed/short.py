@@ -11,9 +11,11 @@ from benchmarks.speed.peers import PEERS
 from benchmarks.speed.race import Race
 from benchmarks.speed.work import SHORT, Work
 
+_ROUNDS = 100  # A timing of milliseconds meets one spell of a noisy host, so it takes many.
+
 
 def measure() -> harness.Results:
-    with closing(Race("cpu", quick=False)) as race:
+    with closing(Race("cpu", quick=False, rounds=_ROUNDS)) as race:
         rows = [race.measure(work, race.entries(work, PEERS)) for work in SHORT]
     print(*map(report.details, rows), sep="\n")
     return {"rows": rows, "machine": record.described(record.environment(*report.PACKAGES))}
