@@ -214,7 +214,7 @@ def register_arrays(
     module: nn.Module, arrays: Mapping[str, Any], dtype: torch.dtype, device: torch.device | str | None
 ) -> None:
     """Give a module that is being built a buffer for each array."""
-    on_host = str(device) in ("None", "cpu") and not compat.is_watched()
+    on_host = not compat.is_watched() and (torch.empty(0).is_cpu if device is None else str(device) == "cpu")
     if on_host and (kind := NUMPY_DTYPES.get(dtype)):  # This takes a third of the time.
         tensors = {name: torch.from_numpy(np.array(array, kind, order="C")) for name, array in arrays.items()}
     else:

@@ -240,3 +240,12 @@ def test_cross_validation_equals_refitting_on_each_split(solver):
     assert [fold.count for fold in folds] == [34, 33, 33]
     with pytest.raises(ValueError, match="at least 2"):
         ridge.cross_validate(folds[:1])
+
+
+def test_a_setting_reaches_the_statistics_of_a_ridge_that_release_0_1_pickled():
+    state = Ridge(3, 1).__getstate__() | {"float32_products": False}
+    del state["products"]
+    ridge = Ridge.__new__(Ridge)
+    ridge.__setstate__(state)
+    ridge.solver = "qr"
+    assert type(ridge.statistics).__name__ == "QRAccumulator"

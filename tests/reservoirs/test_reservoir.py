@@ -266,3 +266,14 @@ def test_bad_options_are_named(options):
 def test_forward_is_strict(message, arguments):
     with pytest.raises((TypeError, ValueError), match=message):
         Reservoir(2, 10)(**{"input": torch.zeros(3, 5, 2), **arguments})
+
+
+def test_buffers_heed_the_default_device_and_hooks_on_their_registration():
+    with torch.device("meta"):
+        assert all(buffer.is_meta for buffer in Reservoir(1, 20, seed=0).buffers())
+    seen = []
+    with torch.nn.modules.module.register_module_buffer_registration_hook(
+        lambda _, name, __: seen.append(name)
+    ):
+        reservoir = Reservoir(1, 20)
+    assert seen == [name for name, _ in reservoir.named_buffers()] and len(seen) == 10

@@ -50,7 +50,7 @@ def build_readout(
         if products != "auto":  # An ensemble's checkpoint names its options, and format 1 has no such entry.
             options["products"] = products
         own = reservoir.output_size, reservoir._member_columns()
-        if groups := own[1] and side_by_side([own if width is None else (width, None) for width in layout]):
+        if groups := side_by_side([own if width is None else (width, None) for width in layout]):
             return readouts.AveragedRidge(groups, in_features, out_features, **options)
         return readouts.Ridge(in_features, out_features, **options)
     if not (isinstance(alpha, str) and alpha == "auto" and (solver, products) == ("cholesky", "auto")):

@@ -188,10 +188,9 @@ class ESN(Model):
                 deleted when the fit is done.
             checkpoint_every: Seconds between saves; by default 300.
         """
-        plain = self._is_plain(
-            lengths, sample_weight, teacher, chunk_size, checkpoint, checkpoint_every, progress
-        )
-        if plain and continuous is distributed is False and short.fit(self, input, target, washout):
+        options = lengths, sample_weight, teacher, chunk_size, progress, checkpoint, checkpoint_every
+        plain = self._is_plain(*options) and continuous is distributed is False
+        if plain and short.fit(self, input, target, washout):
             return self
         with Ranks(distributed, placement(self.readout)[0]) as ranks:
             source = Source(
@@ -428,9 +427,8 @@ class ESN(Model):
 
     def _call(self, run: Run, input: Data, state: Any, lengths: Data, channels: int) -> tuple[Any, Tensor]:
         plain = not torch.compiler.is_compiling() and lengths is None and run == self.run
-        return (plain and short.step(self, input, state)) or super()._call(
-            run, input, state, lengths, channels
-        )
+        result = plain and short.step(self, input, state)
+        return result or super()._call(run, input, state, lengths, channels)
 
     # Learning.
 

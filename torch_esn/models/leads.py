@@ -30,10 +30,8 @@ def leads_in(
         return None
     if input.shape == target.shape and (input[1:] == target[:-1]).all():
         return list(range(input.shape[1]))
-    reach, counts = (
-        min(32, len(input) // 4),
-        np.ones(len(input), bool) if weight is None else (weight > 0).all(1),
-    )
+    reach = min(32, len(input) // 4)
+    counts = np.ones(len(input), bool) if weight is None else (weight > 0).all(1)
     steps = reach + np.flatnonzero((counts & np.roll(counts, -1))[reach:-reach])
     if len(steps) < 4:
         return None

@@ -55,9 +55,7 @@ class LinearReadout(Readout):
                 self.out_features, self.in_features, device=device, dtype=_checks.floating(dtype)
             )
             self.weight = nn.Parameter(weight)
-            self.register_parameter(
-                "bias", nn.Parameter(weight.new_zeros(self.out_features)) if bias else None
-            )
+            self.register_parameter("bias", nn.Parameter(weight.new_zeros(len(weight))) if bias else None)
 
     def _config(self) -> dict[str, Any]:
         return super()._config() | {"bias": self._has_bias}

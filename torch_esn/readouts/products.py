@@ -32,5 +32,5 @@ class HasProducts(nn.Module):
             self.products = "float32" if wanted else "auto"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        older = {"products": "float32"} if state.pop("float32_products", False) else {}
-        super().__setstate__(state | older)
+        older = {"products": "float32" if state.pop("float32_products", False) else "auto"}
+        super().__setstate__(older | state)

@@ -16,20 +16,19 @@ def ridge(x: np.ndarray, y: np.ndarray, alpha: float, least_share: float) -> tup
 
     None if they are not finite, or unless alpha is over `least_share` of every feature's sum of squares.
     """
-    if not (
-        x.ndim == y.ndim == 2 and len(x) == len(y) and x.dtype in (np.float32, np.float64) and x.size * y.size
-    ):
+    paired = x.ndim == y.ndim == 2 and len(x) == len(y) and x.size and y.size
+    if not (paired and x.dtype in (np.float32, np.float64)):
         raise ValueError(f"expected rows of floats for x and y, got {x.dtype} {x.shape} and {y.shape}")
-    results = np.empty((y.shape[1], x.shape[1]), x.dtype), np.empty(y.shape[1], x.dtype), np.zeros(1, bool)
-    operands = [
-        torch.from_numpy(a) for a in (np.ascontiguousarray(x), np.ascontiguousarray(y, np.float64), *results)
-    ]
-    cpu._native.ridge(cpu._settings(operands[0]), *x.shape, y.shape[1], alpha, least_share, *operands)
-    return (operands[2], operands[3]) if results[2][0] else None
+    (rows, features), outputs, solved = x.shape, y.shape[1], np.zeros(1, bool)
+    given = map(torch.from_numpy, (np.ascontiguousarray(x), np.ascontiguousarray(y, np.float64)))
+    weight, bias = (torch.from_numpy(np.empty(shape, x.dtype)) for shape in ((outputs, features), outputs))
+    results = weight, bias, torch.from_numpy(solved)
+    cpu._native.ridge(cpu._settings(weight), rows, features, outputs, alpha, least_share, *given, *results)
+    return (weight, bias) if solved[0] else None
 
 
 def radius(row_starts: np.ndarray, columns: np.ndarray, values: np.ndarray) -> float | None:
-    """The spectral radius of a small matrix in compressed rows, to 12 digits; or None if it is in doubt."""
+    """The spectral radius of a small matrix in compressed rows, to 11 digits; or None if it is in doubt."""
     if not (row_starts.ndim == values.ndim == 1 < len(row_starts) and columns.shape == values.shape):
         raise ValueError(
             f"expected compressed rows, got shapes {row_starts.shape}, {columns.shape}, {values.shape}"
@@ -44,9 +43,8 @@ def distinct_columns(rng: np.random.Generator, units: int, fan_in: int) -> np.nd
     """(units, fan_in): for each unit, distinct units in rising order."""
     if not 0 < fan_in <= units < 2**31:
         raise ValueError(f"expected 0 < fan_in <= units < 2³¹, got {fan_in} and {units}")
-    columns, bits = np.empty((units, fan_in), np.int32), rng.bit_generator
+    columns = np.empty((units, fan_in), np.int32)
+    result, bits = torch.from_numpy(columns), rng.bit_generator
     with bits.lock:
-        cpu._native.distinct_columns(
-            cpu._settings(result := torch.from_numpy(columns)), bits.capsule, units, fan_in, result
-        )
+        cpu._native.distinct_columns(cpu._settings(result), bits.capsule, units, fan_in, result)
     return columns

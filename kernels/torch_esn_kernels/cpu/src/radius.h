@@ -1,4 +1,4 @@
-// The spectral radius of a small sparse matrix to 12 digits, in a tenth of the time of a dense solver.
+// The spectral radius of a small sparse matrix to 11 digits, in a tenth of the time of a dense solver.
 //
 // A high power leaves a vector in the span of the few outermost eigenvectors. Arnoldi's method projects the matrix
 // on that span, and squaring the projection again and again gives its radius (Gelfand's formula).

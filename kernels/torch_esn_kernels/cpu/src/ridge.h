@@ -31,7 +31,8 @@ public:
                 weights[row] = (at(row)[features_ + output] - later) / at(row)[row];
                 finite &= std::isfinite(weight[row] = T(weights[row]));
             }
-            finite &= std::isfinite(bias = T(mean_[features_ + output] - dot<false>(weights.data(), mean_.data(), features_)));
+            bias = T(mean_[features_ + output] - dot<false>(weights.data(), mean_.data(), features_));
+            finite &= std::isfinite(bias);
         }
         return finite;
     }
@@ -47,8 +48,8 @@ private:
         const Buffer<double> sums(width_), cross(features_ * outputs), squares(outputs);
         std::copy_n(call_.x.at<T>(), features_, mean_.data());
         std::copy_n(call_.y.at<double>(), outputs, &mean_[features_]);
-        gram<T>({call_.rows, features_, outputs, 1.0 / call_.rows, call_.x, call_.y, {}, {mean_.data()}, {sums.data()},
-                 {at(0), {stride_}}, {cross.data(), {outputs}}, {squares.data()}},
+        gram<T>({call_.rows, features_, outputs, 1.0 / call_.rows, call_.x, call_.y, {}, {mean_.data()},
+                 {sums.data()}, {at(0), {stride_}}, {cross.data(), {outputs}}, {squares.data()}},
                 team);
         for (Index column = 0; column < width_; ++column) mean_[column] += sums[column] / call_.rows;
         for (Index row = 0; row < features_; ++row) {
@@ -60,7 +61,7 @@ private:
         return true;
     }
 
-    // Turns a row into that of Cholesky's factor U, with U⁻ᵀ XᵀY beside it. What lies left of the diagonal is unused.
+    // Turns a row into that of Cholesky's factor U, with U⁻ᵀ XᵀY beside it. Left of the diagonal is scrap.
     void eliminate(Index row) const {
         for (Index first = row / kLanes<double> * kLanes<double>; first < width_; first += kBlock) {
             Vec<double> sums[kVectors];
