@@ -86,6 +86,26 @@ def test_a_nilpotent_matrix_cannot_be_scaled(weight):
         Reservoir.from_weights(weight, None, spectral_radius=0.9)
 
 
+def test_a_large_matrix_that_cancels_itself_cannot_be_scaled():
+    with pytest.raises(ValueError, match="every eigenvalue.*is zero"):
+        Reservoir.from_weights(np.tile([1.0, -1], (256, 128)), None, spectral_radius=0.9)
+
+
+@pytest.mark.parametrize("units", [16, 32, 100, 256, 1000])
+@pytest.mark.parametrize("back", [1e-3, 0.1, -0.5, 0.9, 10])
+def test_a_delay_line_with_backward_links(units, back):
+    """Dense solvers are off by up to a half here (Rodan and Tiňo 2011, their DLRB)."""
+    order = np.random.default_rng(0).permutation(units)
+    line = (np.eye(units, k=-1) + back * np.eye(units, k=1))[order][:, order]
+    exact = 2 * abs(back) ** 0.5 * np.cos(np.pi / (units + 1))
+    assert spectral_radius(sparse.csr_array(line)) == pytest.approx(exact, rel=1e-3)
+
+
+def test_a_ring_with_backward_links_is_left_as_it_is():
+    ring = np.roll(np.eye(20), 1, 0)
+    assert spectral_radius(sparse.csr_array(ring + 0.01 * ring.T)) == pytest.approx(1.01, rel=1e-9)
+
+
 def drawn(units, seed, fan_in=10, density=None, distribution="uniform"):
     return weights.random_matrix(np.random.default_rng(seed), units, fan_in, density, distribution).tocsr()
 
@@ -97,14 +117,13 @@ def test_a_small_matrix_has_all_the_digits_of_a_dense_solver(options, seed):
     assert spectral_radius(matrix) == pytest.approx(dense_radius(matrix), rel=1e-9)
 
 
-def test_small_matrices_on_which_squaring_would_go_wrong():
+def test_small_matrices_on_which_iteration_would_go_wrong():
     chain = np.triu(np.ones((100, 100)), 1)
     assert spectral_radius(sparse.csr_array(chain)) == 0
     assert spectral_radius(sparse.csr_array(chain + 0.5 * np.eye(100))) == 0.5
     assert spectral_radius(reservoirs.orthogonal(1, 100, spectral_radius=0.7).to_scipy()) == pytest.approx(
         0.7
     )
-    # The outermost eigenvalue is one of many, in a unit that the columns which are kept never reach.
     assert spectral_radius(sparse.diags_array(np.r_[1.0, 1.01, np.full(98, 0.5)]).tocsr()) == 1.01
     assert spectral_radius(drawn(100, 0) * 1e-200) == pytest.approx(
         dense_radius(drawn(100, 0)) * 1e-200, rel=1e-9, abs=0

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import torch
 from scipy import sparse
+from scipy.linalg.blas import dnrm2
 from scipy.sparse.csgraph import connected_components
 
 from torch_esn._warning import warn
+from torch_esn.reservoirs.balancing import balanced
 from torch_esn.reservoirs.circular_law import radius_quantiles
 from torch_esn.reservoirs.pattern import Matrix
 from torch_esn_kernels import Network, blas, cpu
@@ -43,7 +45,7 @@ def spectral_radius(matrix: Matrix) -> float:
     order, ends = np.argsort(labels, kind="stable"), np.cumsum(sizes)
     for label in np.flatnonzero(sizes > 1):
         units = order[ends[label] - sizes[label] : ends[label]]
-        block = matrix if len(units) == len(labels) else matrix[units][:, units]
+        block = balanced(matrix if len(units) == len(labels) else matrix[units][:, units])
         largest = np.abs(block.data).max()
         radius = max(radius, largest * _connected_radius(block / largest))
     return _rounded(radius)
@@ -60,7 +62,7 @@ def scalable_radius(matrix: Matrix, *, random_signs: bool = False) -> float:
         if high / 1.001 <= low / 0.999:  # Anything between those two is within 0.1 % of both.
             return _rounded(min(max(median, high / 1.001), low / 0.999))
     radius = spectral_radius(matrix)
-    if radius <= 1e-7 * np.abs(matrix.data).max(initial=0):
+    if radius <= 1e-7 * (len(matrix.data) and dnrm2(matrix.data)):
         raise ValueError(
             f"spectral_radius cannot be set: every eigenvalue of the matrix ({len(matrix.data)} weights "
             f"among {matrix.shape[0]} units) is zero. Raise fan_in or density, or pass spectral_radius=None"
