@@ -30,12 +30,14 @@ class BuildKernels(build_ext):
         BUILD_CUDA["build"](root.resolve() / "torch_esn_kernels" / "cuda")
 
     def build_extension(self, extension: Extension) -> None:
+        # What an earlier build left may be of another compiler, or of older sources if this one fails.
+        library = Path(self.get_ext_fullpath(extension.name))
+        library.unlink(missing_ok=True)
         if sys.platform != "win32":
             return super().build_extension(extension)
         # setuptools would call MSVC, which lacks the vector extensions that the kernels are written in.
         named = os.environ.get("CXX", "g++")
         compiler = [named] if shutil.which(named) else shlex.split(named, posix=False)
-        library = Path(self.get_ext_fullpath(extension.name))
         library.parent.mkdir(parents=True, exist_ok=True)
         try:
             subprocess.run(BUILD_CPU["windows_command"](compiler, Path(sys.base_prefix), library), check=True)
