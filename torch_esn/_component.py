@@ -210,6 +210,7 @@ def setting_of(part: str, name: str) -> Any:
     return property(read, write, doc=f"That of the {part}.")
 
 
+@np.errstate(all="ignore")
 def register_arrays(
     module: nn.Module, arrays: Mapping[str, Any], dtype: torch.dtype, device: torch.device | str | None
 ) -> None:

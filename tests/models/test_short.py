@@ -255,3 +255,12 @@ def test_a_readout_without_a_bias_gets_none():
     weight = np.linalg.solve(features.T @ features + 1e-3 * np.eye(42), features.T @ Y).T
     assert oracles.relative_error(model.readout.weight, weight) < 1e-8
     assert oracles.relative_error(model.forecast(X, 1)[0], weight @ features[-1]) < 1e-8
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_numpys_error_state_does_not_reach_short_calls(served):
+    pulse = np.exp(-(np.linspace(-12, 12, 300) ** 2))
+    with np.errstate(all="raise"):
+        reservoir = Reservoir(1, 20, bias_scaling=1e-60, seed=0)
+        ESN(reservoir, 1, alpha=1e-2).fit(pulse[:-1], pulse[1:]).forecast(pulse, 5)
+    assert served[-2:] == [True, True]

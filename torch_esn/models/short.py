@@ -72,6 +72,7 @@ def step(model: "ESN", input: Any, state: Any) -> tuple[Tensor, Tensor] | None:
     return model._emit(model._joined_features(signal, states)), state
 
 
+@np.errstate(all="ignore")
 def fit(model: "ESN", input: Any, target: Any, washout: Any) -> bool:
     """Fit the model as `ESN.fit` would with no other options, and say whether that was done."""
     if not (parts := _Parts.of(model)):
@@ -113,6 +114,7 @@ def fit(model: "ESN", input: Any, target: Any, washout: Any) -> bool:
     return True
 
 
+@np.errstate(all="ignore")
 def forecast(model: "ESN", history: Any, steps: Any, looped: dict[int, int]) -> Tensor | None:
     """What `Model._forecast` would give with no other options: (1, steps, outputs)."""
     if not (parts := _Parts.of(model)) or type(steps) is not int or not 0 < steps < FEWEST_STEPS:

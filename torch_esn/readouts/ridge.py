@@ -255,6 +255,7 @@ class Ridge(HasProducts, PenalisedReadout):
         return self._solutions(self._statistics if folds is None else self._merged(folds), alphas)[:2]
 
     @learning()
+    @np.errstate(all="ignore")
     def _solutions(
         self, statistics: Accumulator, alphas: Sequence[Alpha]
     ) -> tuple[Tensor, Tensor, np.ndarray]:
