@@ -1,7 +1,7 @@
 """Rescaling a matrix's units so that rounding cannot move its eigenvalues.
 
-In a chain whose links are stronger one way than the other, errors grow by that ratio at every unit. Every solver
-then finds a radius that is far too large, though a similar matrix with equal links is as easy as any.
+In a chain whose links are stronger one way than the other, errors grow by that ratio at every unit.
+Any solver then finds too large a radius, though the similar matrix with equal links is an easy one.
 """
 
 import numpy as np
