@@ -67,10 +67,15 @@ class Component(nn.Module):
                 self._reshaped = name
         elif self._built and name[0] != "_" and name != "training" and not isinstance(value, nn.Module):
             self._refuse_if_used_up(name, value)
+        # A name that torch has not registered goes where torch would put it, in a fraction of the time.
         own = self.__dict__
-        plain = type(value) in _PLAIN_TYPES and "_modules" in own
-        if plain and not (name in own["_buffers"] or name in own["_parameters"] or name in own["_modules"]):
-            return object.__setattr__(self, name, value)  # as torch would, in a fraction of the time
+        modules = own.get("_modules")
+        if not (modules is None or name in modules or name in own["_buffers"] or name in own["_parameters"]):
+            if type(value) in _PLAIN_TYPES:
+                return object.__setattr__(self, name, value)
+            if isinstance(value, nn.Module) and name not in own and not compat.module_hooks:
+                modules[name] = value
+                return None
         super().__setattr__(name, value)
 
     def _checked(self, name: str, value: Any) -> Any:
@@ -210,17 +215,14 @@ def setting_of(part: str, name: str) -> Any:
     return property(read, write, doc=f"That of the {part}.")
 
 
-@np.errstate(all="ignore")
-def register_arrays(
-    module: nn.Module, arrays: Mapping[str, Any], dtype: torch.dtype, device: torch.device | str | None
-) -> None:
-    """Give a module that is being built a buffer for each array."""
+def tensors_of(
+    arrays: Mapping[str, Any], dtype: torch.dtype, device: torch.device | str | None
+) -> dict[str, Tensor]:
+    """`torch.tensor` of each array. On the host that goes through NumPy, in a third of the time."""
     on_host = not compat.is_watched() and (torch.empty(0).is_cpu if device is None else str(device) == "cpu")
-    if on_host and (kind := NUMPY_DTYPES.get(dtype)):  # This takes a third of the time.
-        tensors = {name: torch.from_numpy(np.array(array, kind, order="C")) for name, array in arrays.items()}
-    else:
-        tensors = {name: torch.tensor(array, dtype=dtype, device=device) for name, array in arrays.items()}
-    compat.register_buffers(module, tensors)
+    if on_host and (kind := NUMPY_DTYPES.get(dtype)):
+        return {name: torch.from_numpy(np.array(array, kind, order="C")) for name, array in arrays.items()}
+    return {name: torch.tensor(array, dtype=dtype, device=device) for name, array in arrays.items()}
 
 
 def placement(module: nn.Module, like: Tensor | None = None) -> tuple[torch.device, torch.dtype]:
@@ -228,6 +230,9 @@ def placement(module: nn.Module, like: Tensor | None = None) -> tuple[torch.devi
     buffers: Iterable[Tensor | None] = module.buffers()
     if not torch.compiler.is_compiling():  # torch 2.4 cannot compile the following
         # Every call asks, and `buffers()` would take longer than the rest of a short one's checks.
+        for tensor in module._buffers.values():
+            if tensor is not None and tensor.is_floating_point():
+                return tensor.device, tensor.dtype
         buffers = (buffer for part in module.modules() for buffer in part._buffers.values())
     for tensor in itertools.chain(buffers, module.parameters(), [like]):
         if tensor is not None and tensor.is_floating_point():

@@ -1,11 +1,13 @@
 """All or nothing: the one way in which a failed fit, solve or load is undone."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.autograd.graph import increment_version
 
 _CONTAINERS = (dict, list)
 
@@ -42,6 +44,32 @@ def undone_on_error(*roots: nn.Module, alone: Any = None) -> Iterator[None]:
                 overwrite(tensor, values)
             else:
                 tensor.data = values
+        raise
+
+
+def write_all(module: nn.Module, values: dict[str, np.ndarray], attributes: dict[str, Any]) -> None:
+    """Give a module's parameters on the host new values, and make `attributes` its `vars`, all or nothing.
+
+    That takes a third of the time of `overwrite` inside `undone_on_error`.
+    """
+    parameters: list[Any] = [module._parameters[name] for name in values]
+    own, targets = vars(module), [parameter.detach().numpy() for parameter in parameters]
+
+    def write(arrays: Iterable[np.ndarray], attributes: dict[str, Any]) -> None:
+        for target, array in zip(targets, arrays, strict=True):
+            target[...] = array
+        own.update(attributes)
+        for name in own.keys() - attributes.keys():
+            del own[name]
+
+    before = [target.copy() for target in targets], own.copy()
+    for parameter in parameters:
+        if not parameter.is_inference():
+            increment_version(parameter)  # so that autograd refuses a graph that holds the old values
+    try:
+        write(values.values(), attributes)
+    except BaseException:
+        write(*before)
         raise
 
 

@@ -63,6 +63,7 @@ _knows_dual_level = _find("autograd.forward_ad._current_level") is not None
 _global_hooks = _find("nn.modules.module._global_forward_hooks", True)
 _global_pre_hooks = _find("nn.modules.module._global_forward_pre_hooks", True)
 _buffer_hooks = _find("nn.modules.module._global_buffer_registration_hooks", True)
+module_hooks = _find("nn.modules.module._global_module_registration_hooks", True)
 _register_buffer = nn.Module.register_buffer
 _cpu_matmul = _find("backends.mkldnn.matmul")
 

@@ -86,7 +86,7 @@ def test_the_extensions_ridge_regression(rows, features, outputs, dtype):
     for name in cpu.instruction_sets():
         with cpu.use_instruction_set(name):
             solution = arrays.ridge(x, y, 0.1, 1e-9)
-        assert solution[0].numpy().dtype == dtype
+        assert solution[0].dtype == dtype
         tolerance = 1e-6 if dtype == np.float32 else 1e-10
         assert oracles.relative_error(np.c_[solution[0], solution[1]], np.c_[weight, bias]) < tolerance
 

@@ -14,7 +14,6 @@ import torch_esn
 from tests import oracles
 from torch_esn import ESN, Reservoir, Ridge
 from torch_esn.models import short
-from torch_esn.readouts.linear import LinearReadout
 from torch_esn_kernels.cpu import arrays
 
 SERIES = oracles.waves(241, 2) + np.random.default_rng(0).normal(0, 0.01, (241, 2))
@@ -223,20 +222,33 @@ def test_a_short_fit_forgets_earlier_rows_and_saves_none():
     assert model.readout.statistics.empty
 
 
-@pytest.mark.parametrize("place", [(arrays, "ridge"), (LinearReadout, "_write")], ids=lambda p: p[1])
-def test_an_interrupted_short_fit_changes_nothing(place, monkeypatch):
+def test_a_short_fit_that_is_interrupted_as_it_writes_changes_nothing(monkeypatch):
+    class Interrupting:
+        def __array__(self, *_, **__):
+            raise KeyboardInterrupt
+
     model = build().fit(X, Y, washout=30)
-    before, work = copy.deepcopy(model.state_dict()), getattr(*place)
-
-    def interrupted(*arguments):
-        work(*arguments)
-        raise KeyboardInterrupt
-
-    monkeypatch.setattr(*place, interrupted)
+    before, solve = copy.deepcopy(model.state_dict()), arrays.ridge
+    monkeypatch.setattr(arrays, "ridge", lambda *arguments: (solve(*arguments)[0], Interrupting()))
     with pytest.raises(KeyboardInterrupt):
         model.fit(Y, X)
     torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
     assert model.readout.statistics.count == 210
+
+
+def test_autograd_notices_a_short_fit():
+    model = build().fit(X, Y)
+    output = model(torch.tensor(X, requires_grad=True))[0]
+    model.fit(Y, X)
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        output.sum().backward()
+
+
+def test_a_model_that_was_cast_in_inference_mode_takes_a_short_fit():
+    with torch.inference_mode():
+        model = build(dtype=torch.float32).double()
+    expected = build(General, torch.float32).double().fit(X, Y).readout.weight
+    assert oracles.relative_error(model.fit(X, Y).readout.weight, expected) < 1e-9
 
 
 @pytest.mark.parametrize("part", ["reservoir", "standardizer"])

@@ -268,6 +268,13 @@ def test_forward_is_strict(message, arguments):
         Reservoir(2, 10)(**{"input": torch.zeros(3, 5, 2), **arguments})
 
 
+def test_a_hook_sees_the_parts_that_a_reservoir_registers():
+    seen = []
+    with torch.nn.modules.module.register_module_module_registration_hook(lambda *call: seen.append(call[2])):
+        reservoir = Reservoir(1, 20)
+    assert seen == list(reservoir.children()) != []
+
+
 def test_buffers_heed_the_default_device_and_hooks_on_their_registration():
     with torch.device("meta"):
         assert all(buffer.is_meta for buffer in Reservoir(1, 20, seed=0).buffers())

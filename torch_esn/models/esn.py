@@ -189,7 +189,8 @@ class ESN(Model):
             checkpoint_every: Seconds between saves; by default 300.
         """
         options = lengths, sample_weight, teacher, chunk_size, progress, checkpoint, checkpoint_every
-        plain = self._is_plain(*options) and continuous is distributed is False
+        unset = all(option is None for option in options)
+        plain = unset and continuous is distributed is False and type(self) is ESN
         if plain and short.fit(self, input, target, washout):
             return self
         with Ranks(distributed, placement(self.readout)[0]) as ranks:
@@ -408,17 +409,8 @@ class ESN(Model):
         features, state = self._harvest(signal, state, lengths)
         return without_padding(self._emit(features), lengths), state
 
-    def _forecast(
-        self, history: Data, steps: int, future: Data, looped: dict[int, int], *options: Any, **named: Any
-    ) -> tuple[Tensor, bool]:
-        plain = self._is_plain(future, *options, *named.values())
-        if plain and (outputs := short.forecast(self, history, steps, looped)) is not None:
-            return outputs, True
-        return super()._forecast(history, steps, future, looped, *options, **named)
-
-    def _is_plain(self, *options: Any) -> bool:
-        """Whether a call has none of these options, and no subclass has a say in it."""
-        return type(self) is ESN and all(option is None for option in options)
+    def _short_forecast(self, history: Data, steps: int, looped: dict[int, int]) -> Tensor | None:
+        return short.forecast(self, history, steps, looped) if type(self) is ESN else None
 
     def _run_looped(self, supplied: Tensor, looped: dict[int, int], state: Tensor) -> Tensor:
         if (loop := FusedLoop.of(self, looped, supplied, state)) is None:

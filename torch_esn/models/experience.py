@@ -15,9 +15,7 @@ from torch_esn.data.batch import Batch, Chunk
 from torch_esn.data.transfer import widest_dtype
 from torch_esn.models.leads import leads_of
 from torch_esn.reservoirs.training import TrainingRun
-from torch_esn_kernels.blas import viewed
 
-_FEW_VALUES = 4096  # Up to here, a call of torch takes longer than the work.
 _FLOAT32_EPS = float(np.finfo(np.float32).eps)
 
 
@@ -33,7 +31,7 @@ class Experience:
     leads: list[int | None] | None = None  # see `leads_of`
     run: TrainingRun = field(default_factory=TrainingRun)  # of which only the count of draws is saved
     # These serve the warnings at the end of a fit, and are not saved.
-    largest_state: Tensor | None = None
+    largest_state: Tensor | float | None = None
     input_dtype: torch.dtype = torch.float64
 
     def copy(self) -> Self:
@@ -53,7 +51,9 @@ class Experience:
         if state is not None and state.numel():
             counted = state if weights is None else state.where(weights[:, -1] > 0, 0)
             largest, earlier = counted.abs().max(), self.largest_state
-            self.largest_state = largest if earlier is None else largest.maximum(earlier.to(largest))
+            self.largest_state = (
+                largest if earlier is None else largest.maximum(torch.as_tensor(earlier).to(largest))
+            )
 
     def merged(self, other: Self, whose: str) -> Self:
         """What two shares of the data have taught together."""
@@ -103,8 +103,6 @@ class Experience:
 
 def extremes(values: Tensor, weights: Tensor | None = None) -> Tensor:
     """(2, channels): the least and greatest of (batch, time, channels), among those of positive weight."""
-    if weights is None and values.numel() <= _FEW_VALUES and isinstance(array := viewed(values), np.ndarray):
-        return torch.from_numpy(np.array([array.min((0, 1)), array.max((0, 1))], np.float64))
     low, high = (
         values if weights is None else values.where(weights > 0, end) for end in (math.inf, -math.inf)
     )

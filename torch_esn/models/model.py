@@ -158,9 +158,11 @@ class Model(Layer):
         """
         self._require_fitted()
         looped = self._looped_channels(loop)
+        plain = future is lengths is state is start is None
+        if plain and (outputs := self._short_forecast(history, steps, looped)) is not None:
+            return outputs
         outputs, single = self._forecast(history, steps, future, looped, lengths, state, start)
-        plausibility.check_loop(self._experience, looped)
-        plausibility.check_output(self._experience, extremes(outputs), "forecast")
+        plausibility.check_forecast(self._experience, looped, extremes(outputs))
         return outputs[0] if single else outputs if self.batch_first else outputs.transpose(0, 1)
 
     def stream(self, state: Data = None) -> "Stream":
@@ -172,6 +174,10 @@ class Model(Layer):
         from torch_esn.serving import Stream  # which is built on the models
 
         return Stream(self, state)
+
+    def _short_forecast(self, history: Data, steps: int, looped: dict[int, int]) -> Tensor | None:
+        """The whole of a plain forecast by a quicker way, if the model has one for it."""
+        return None
 
     def _forecast(
         self,

@@ -81,6 +81,12 @@ def check_narrowing(seen: Experience, weight: Tensor) -> None:
             )
 
 
+def check_forecast(seen: Experience, looped: dict[int, int], found: Tensor) -> None:
+    """Judge a closed loop's wiring, and the `extremes` of its outputs."""
+    check_loop(seen, looped)
+    check_output(seen, found, "forecast")
+
+
 def check_loop(seen: Experience, looped: dict[int, int]) -> None:
     """A closed loop takes output `o` for the next step of input channel `looped[o]`."""
     for output, lead in enumerate(seen.leads or ()):

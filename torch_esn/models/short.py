@@ -87,10 +87,10 @@ def fit(model: "ESN", input: Any, target: Any, washout: Any) -> bool:
     both = np.empty((x.shape[1] + y.shape[1], len(x)))  # Its columns are steps, which makes extremes quick.
     x_wide, y_wide = both[: x.shape[1]].T, both[x.shape[1] :].T
     x_wide[:], y_wide[:] = x, y
-    ranges = np.array([np.minimum.reduce(both, 1), np.maximum.reduce(both, 1)])
+    ranges = _extremes(both.T)
     if not (_is_moderate(ranges) and (run := parts.run(signal := x.astype(dtype, "C")))):
         return False
-    states, largest = run[0], np.maximum.reduce(abs(run[1].numpy()))
+    states, largest = run[0], float(np.maximum.reduce(abs(run[1].numpy())))
     if not largest < _LARGEST:
         return False
     seen = Experience(
@@ -98,7 +98,7 @@ def fit(model: "ESN", input: Any, target: Any, washout: Any) -> bool:
         targets=torch.from_numpy(ranges[:, x.shape[1] :]),
         washout=washout,
         leads=leads_in(x_wide[-SAMPLE_STEPS:], y_wide[-SAMPLE_STEPS:]),
-        largest_state=torch.from_numpy(np.asarray(largest)),
+        largest_state=largest,
         input_dtype=torch.float32 if x.dtype == dtype == np.float32 else torch.float64,
     )
     if reservoir.activation in saturation.LIMITS:
@@ -116,7 +116,7 @@ def fit(model: "ESN", input: Any, target: Any, washout: Any) -> bool:
 
 @np.errstate(all="ignore")
 def forecast(model: "ESN", history: Any, steps: Any, looped: dict[int, int]) -> Tensor | None:
-    """What `Model._forecast` would give with no other options: (1, steps, outputs)."""
+    """What `ESN.forecast` would give with no other options, once the model is known to be fitted."""
     if not (parts := _Parts.of(model)) or type(steps) is not int or not 0 < steps < FEWEST_STEPS:
         return None
     known, standardizer = _series(history, model.input_size), parts.standardizer
@@ -130,7 +130,10 @@ def forecast(model: "ESN", history: Any, steps: Any, looped: dict[int, int]) -> 
     last = len(known) - 1  # The last known step is the loop's first.
     loop = torch.from_numpy(signal[last:]), *_readout_in_loop(model, parts, looped)
     run = parts.run(signal[:last], loop, model.output_activation)
-    return run[0][None] if run and _is_moderate(run[0].numpy()) else None
+    if not (run and _is_moderate(reached := _extremes(run[0].numpy()))):
+        return None
+    plausibility.check_forecast(model._experience, looped, torch.from_numpy(reached))
+    return run[0]
 
 
 def _readout_in_loop(model: "ESN", parts: _Parts, looped: dict[int, int]) -> tuple[Tensor, ...]:
@@ -158,6 +161,10 @@ def _series(data: Any, channels: int) -> np.ndarray | None:
         return None
     array = array[:, None] if array.ndim == 1 else array
     return array if channels and array.shape[1:] == (channels,) and 1 < len(array) < FEWEST_STEPS else None
+
+
+def _extremes(series: np.ndarray) -> np.ndarray:
+    return np.array([np.minimum.reduce(series), np.maximum.reduce(series)], np.float64)
 
 
 def _is_moderate(values: np.ndarray) -> bool:

@@ -8,9 +8,10 @@ from torch import Tensor
 from typing_extensions import Self
 
 from torch_esn import _checks
-from torch_esn._component import Component, Rules, Settings, register_arrays
+from torch_esn._component import Component, Rules, Settings, tensors_of
 from torch_esn._rollback import overwrite
 from torch_esn._warning import warn
+from torch_esn_kernels import compat
 
 # A mean of more deviations than this would cost a float32 signal over a third of its digits.
 _LARGE_OFFSET = 300
@@ -48,7 +49,7 @@ class Standardizer(Component):
         super().__init__()
         self.channels, self.enabled, self.calibration, self.large_offset = channels, enabled, "none", False
         arrays = {"mean": [0.0] * channels, "remainder": [0.0] * channels, "scale": [1.0] * channels}
-        register_arrays(self, arrays, _checks.floating(dtype), device)
+        compat.register_buffers(self, tensors_of(arrays, _checks.floating(dtype), device))
 
     def forward(self, signal: Tensor) -> Tensor:
         signal = self.received(signal)

@@ -5,12 +5,13 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from typing_extensions import Self
 
 from torch_esn import _checks
-from torch_esn._component import Rules
+from torch_esn._component import Rules, tensors_of
 from torch_esn._rollback import overwrite
 from torch_esn._warning import warn
 from torch_esn.readouts.base import Readout
@@ -35,6 +36,7 @@ class LinearReadout(Readout):
 
     _fixed: tuple[str, ...] = ("in_features", "out_features", "_has_bias")
     _adopted: tuple[str, ...] = ("_learned",)
+    weight: nn.Parameter
     bias: nn.Parameter | None
 
     def __init__(
@@ -50,12 +52,11 @@ class LinearReadout(Readout):
         self.out_features = _checks.integer("out_features", out_features)
         self._has_bias = _checks.flag("bias", bias)
         self._learned = False
+        shape = self.out_features, self.in_features
+        zeros = {"weight": np.zeros(shape), "bias": np.zeros(shape[0])}
         with torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext():
-            weight = torch.zeros(
-                self.out_features, self.in_features, device=device, dtype=_checks.floating(dtype)
-            )
-            self.weight = nn.Parameter(weight)
-            self.register_parameter("bias", nn.Parameter(weight.new_zeros(len(weight))) if bias else None)
+            for name, tensor in tensors_of(zeros, _checks.floating(dtype), device).items():
+                self.register_parameter(name, nn.Parameter(tensor) if bias or name == "weight" else None)
 
     def _config(self) -> dict[str, Any]:
         return super()._config() | {"bias": self._has_bias}

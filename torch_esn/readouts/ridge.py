@@ -11,7 +11,7 @@ from typing_extensions import Self
 
 from torch_esn import _checks
 from torch_esn._component import Rules, Settings
-from torch_esn._rollback import undone_on_error
+from torch_esn._rollback import undone_on_error, write_all
 from torch_esn._warning import warn
 from torch_esn.data.arrays import Data
 from torch_esn.readouts.accumulators import Accumulator, GramAccumulator, QRAccumulator, RowAccumulator
@@ -206,12 +206,10 @@ class Ridge(HasProducts, PenalisedReadout):
         if not (easy and (solution := arrays.ridge(x, y, self.alpha, _EASY_ALPHA))):
             self.fit(x, y)
             return
-        with undone_on_error(alone=self):
-            self._write(*solution)
-            own = vars(self)
-            own.pop("_statistics", None)
-            own.update(_learned=True, alpha_=self.alpha, _ungathered=(x, y), _names=(None, None))
-            own.update(_by_hand=False, _rows_lost=False)
+        after = vars(self) | {"_learned": True, "alpha_": self.alpha, "_ungathered": (x, y)}
+        for name in ("_statistics", "_names", "_by_hand", "_rows_lost"):  # The class has what a fit leaves.
+            after.pop(name, None)
+        write_all(self, {"weight": solution[0], "bias": solution[1]}, after)
 
     def get_extra_state(self) -> Tensor:
         if not (self._learned or self._by_hand or self.keep_statistics or self._statistics.empty):

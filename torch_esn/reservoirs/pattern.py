@@ -7,7 +7,8 @@ import torch
 from scipy import sparse
 from torch import Tensor, nn
 
-from torch_esn._component import register_arrays
+from torch_esn._component import tensors_of
+from torch_esn_kernels import compat
 
 
 class Rows(NamedTuple):
@@ -27,7 +28,8 @@ Matrix: TypeAlias = Rows | sparse.csr_array
 
 def register(module: nn.Module, matrix: Matrix, device: torch.device | str | None) -> None:
     """Give `module` the buffers `row_starts` and `columns` of `matrix`."""
-    register_arrays(module, {"row_starts": matrix.indptr, "columns": matrix.indices}, torch.int32, device)
+    arrays = {"row_starts": matrix.indptr, "columns": matrix.indices}
+    compat.register_buffers(module, tensors_of(arrays, torch.int32, device))
 
 
 def as_scipy(row_starts: Tensor, columns: Tensor, values: Tensor, units: int) -> sparse.csr_array:

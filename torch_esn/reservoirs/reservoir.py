@@ -13,7 +13,7 @@ from typing_extensions import Self
 
 import torch_esn_kernels as kernels
 from torch_esn import _checks
-from torch_esn._component import Rules, may_fuse, register_arrays
+from torch_esn._component import Rules, may_fuse, tensors_of
 from torch_esn._rollback import overwrite
 from torch_esn._warning import warn
 from torch_esn.reservoirs import pattern, saturation, spectrum, weights
@@ -21,6 +21,7 @@ from torch_esn.reservoirs.carry import SETTINGS, Carry, MatrixCarry
 from torch_esn.reservoirs.layer import Layer, Run
 from torch_esn.reservoirs.spectrum import scalable_radius
 from torch_esn.reservoirs.training import Noise
+from torch_esn_kernels import compat
 
 # What `trainable` accepts, and the tensor that each name turns into a parameter.
 _TRAINABLE = {
@@ -190,12 +191,12 @@ class Reservoir(Layer):
         self._unit_radius = bool(spectral_radius) and "weight" not in self.trainable
 
         pattern.register(self, matrix, device)
+        with np.errstate(all="ignore"):
+            tensors = tensors_of(arrays, dtype, device)
         parameters = {_TRAINABLE[name] for name in self.trainable}
-        for name in [name for name in arrays if name in parameters]:
-            self.register_parameter(
-                name, nn.Parameter(torch.tensor(arrays.pop(name), dtype=dtype, device=device))
-            )
-        register_arrays(self, arrays, dtype, device)
+        for name in [name for name in tensors if name in parameters]:
+            self.register_parameter(name, nn.Parameter(tensors.pop(name)))
+        compat.register_buffers(self, tensors)
         self._noise = Noise()
         self._warn_if_stalling()
 

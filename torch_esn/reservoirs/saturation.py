@@ -44,7 +44,8 @@ def _sampled(states: Tensor) -> tuple[int, slice]:
 def _at_limit(activation: Any, before: Any, after: Any, retain: Any, gain: Any) -> Any:
     """Leaky units average their activations, so their states can hide it; this undoes the leak."""
     low, high = LIMITS[activation]
-    return abs(after - retain * before - gain * ((high + low) / 2)) > gain * (0.99 * (high - low) / 2)
+    added, middle = after - retain * before, (high + low) / 2
+    return abs(added - gain * middle if middle else added) > gain * (0.99 * (high - low) / 2)
 
 
 @torch.no_grad()

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -202,8 +203,11 @@ def step(
 ) -> tuple[Tensor, Tensor] | None:
     """See `functional.step`; the last tensors are the input and the state. This kernel checks them all."""
     input, state = tensors[-2:]
-    shape = loop[0].shape[:-1] + loop[-1].shape if loop else input.shape[:-1] + state.shape[-1:]
-    results = state.new_empty(shape), torch.empty_like(state)
+    *steps, _ = (loop[0] if loop else input).shape
+    *batch, units = state.shape or (0,)
+    kind = np.float64 if state.dtype is torch.float64 else np.float32  # NumPy allocates sooner than torch.
+    output = np.empty((*steps, loop[-1].numel() if loop else units), kind)
+    results = torch.from_numpy(output), torch.from_numpy(np.empty((*batch, units), kind))
     numbers = _ACTIVATION_NUMBERS[activation], _ACTIVATION_NUMBERS[output_activation]
     exchange, operands = compat.DLPACK_EXCHANGE, tensors + results
     if exchange is None:

@@ -2,7 +2,6 @@
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torch_esn_kernels import cpu
 
@@ -11,7 +10,9 @@ def available() -> bool:
     return cpu._native is not None
 
 
-def ridge(x: np.ndarray, y: np.ndarray, alpha: float, least_share: float) -> tuple[Tensor, Tensor] | None:
+def ridge(
+    x: np.ndarray, y: np.ndarray, alpha: float, least_share: float
+) -> tuple[np.ndarray, np.ndarray] | None:
     """The weight and the bias of a ridge regression, in the dtype of x, from float64 normal equations.
 
     None if they are not finite, or unless alpha is over `least_share` of every feature's sum of squares.
@@ -20,10 +21,10 @@ def ridge(x: np.ndarray, y: np.ndarray, alpha: float, least_share: float) -> tup
     if not (paired and x.dtype in (np.float32, np.float64)):
         raise ValueError(f"expected rows of floats for x and y, got {x.dtype} {x.shape} and {y.shape}")
     (rows, features), outputs, solved = x.shape, y.shape[1], np.zeros(1, bool)
-    given = map(torch.from_numpy, (np.ascontiguousarray(x), np.ascontiguousarray(y, np.float64)))
-    weight, bias = (torch.from_numpy(np.empty(shape, x.dtype)) for shape in ((outputs, features), outputs))
-    results = weight, bias, torch.from_numpy(solved)
-    cpu._native.ridge(cpu._settings(weight), rows, features, outputs, alpha, least_share, *given, *results)
+    weight, bias = np.empty((outputs, features), x.dtype), np.empty(outputs, x.dtype)
+    arrays = np.ascontiguousarray(x), np.ascontiguousarray(y, np.float64), weight, bias, solved
+    operands = [torch.from_numpy(array) for array in arrays]
+    cpu._native.ridge(cpu._settings(operands[0]), rows, features, outputs, alpha, least_share, *operands)
     return (weight, bias) if solved[0] else None
 
 
