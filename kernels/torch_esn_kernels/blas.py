@@ -8,9 +8,7 @@ shape, stride and dtype is checked here, before a pointer is taken.
 import ctypes
 import functools
 from collections.abc import Callable
-from typing import Any
 
-import numpy as np
 import torch
 from scipy.linalg import cython_blas, cython_lapack
 from torch import Tensor
@@ -25,17 +23,6 @@ PRODUCTS_A_CALL, _VALUES_A_CALL = 2**35, 2**24
 def serves(tensor: Tensor) -> bool:
     """Whether a tensor has memory on the host, unlike GPU, meta and fake tensors."""
     return tensor.is_cpu and type(tensor) is Tensor
-
-
-def viewed(tensor: Tensor) -> Any:
-    """The same memory as a NumPy array where that can be, since NumPy's calls cost a fraction of torch's."""
-    plain = serves(tensor) and tensor.dtype in _PREFIXES and not (tensor.requires_grad or tensor.is_neg())
-    return tensor.numpy() if plain else tensor
-
-
-def all_finite(tensor: Tensor) -> bool:
-    values = viewed(tensor)
-    return bool((tensor.isfinite() if values is tensor else np.isfinite(values)).all())
 
 
 def rows_a_call(columns: int) -> int:

@@ -17,7 +17,6 @@ from torch_esn._warning import warn
 from torch_esn.readouts.base import Readout
 from torch_esn.readouts.rows import under_prefix, with_prefix
 from torch_esn_kernels import exact_linear
-from torch_esn_kernels.blas import all_finite
 
 
 def warn_if_coarse(dtype: torch.dtype) -> None:
@@ -80,8 +79,7 @@ class LinearReadout(Readout):
 
     def _set_map(self, weight: Tensor, bias: Tensor) -> None:
         dtype = self.weight.dtype
-        weight, bias = weight.to(dtype), bias.to(dtype)
-        if not (all_finite(weight) and all_finite(bias)):
+        if not torch.cat([weight, bias[:, None]], 1).to(dtype).isfinite().all():
             raise OverflowError(f"the weights are too large for {dtype}: raise alpha, or use a wider dtype")
         warn_if_coarse(dtype)
         self._write(weight, bias)

@@ -21,7 +21,6 @@ from torch_esn.readouts.rows import learning
 from torch_esn.readouts.spectrum import Outputs
 from torch_esn.readouts.validation import Folds, PenalisedReadout
 from torch_esn_kernels import BACKENDS
-from torch_esn_kernels.blas import viewed
 from torch_esn_kernels.cpu import arrays
 from torch_esn_kernels.products import PRODUCTS
 
@@ -262,7 +261,7 @@ class Ridge(HasProducts, PenalisedReadout):
         weights = torch.zeros(*shape, self.in_features, dtype=torch.float64, device=statistics._home())
         biases, used = weights.new_zeros(shape), np.zeros(shape)
         for outputs, moments in statistics._problems():
-            system, own = moments.system(self._has_bias), viewed(weights)[:, outputs]
+            system = moments.system(self._has_bias)
             if not moments.total:
                 which = "" if outputs.start is None else f" of output {outputs.start}"
                 raise ValueError(f"every row{which} has a sample_weight of 0: there is nothing to fit")
@@ -273,10 +272,10 @@ class Ridge(HasProducts, PenalisedReadout):
                         solution, actual = system.spectrum.weights(value, alike), value
                     else:
                         solution, actual = system.weights(value, alike)
-                    own[index, alike], used[index, outputs][alike] = viewed(solution).T, actual
+                    weights[index, outputs][alike], used[index, outputs][alike] = solution.mT, actual
             if self._has_bias:
-                mean, features = viewed(moments.mean), self.in_features
-                viewed(biases)[:, outputs] = mean[features:] - (own * mean[:features]).sum(2)
+                feature_mean, target_mean = moments.mean.tensor_split([self.in_features])
+                biases[:, outputs] = target_mean - weights[:, outputs] @ feature_mean
         return weights, biases, used
 
 

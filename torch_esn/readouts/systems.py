@@ -14,7 +14,6 @@ from torch_esn.readouts import evidence
 from torch_esn.readouts.spectrum import EPS, Outputs, Spectrum, alpha_grid
 from torch_esn_kernels import cholesky
 from torch_esn_kernels import gram as kernels
-from torch_esn_kernels.blas import all_finite
 
 _PILOT_FEATURES = 160  # Up to here the evidence is exact; beyond, so many features give the first guess.
 _SPECTRUM_FEATURES = 2048  # Beyond, eigenvalues cost too much time and memory for a fallback.
@@ -60,7 +59,8 @@ class GramSystem(System):
         self._latest: tuple[float, Tensor | None] | None = None
 
     def finite(self) -> bool:
-        return bool(np.isfinite(self.diagonal).all()) and all_finite(self.cross) and all_finite(self.squares)
+        parts = (self.diagonal, _on_host(self.cross), _on_host(self.squares))
+        return all(np.isfinite(part).all() for part in parts)
 
     @cached_property
     def floor(self) -> float:

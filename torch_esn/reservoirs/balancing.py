@@ -30,8 +30,5 @@ def balanced(matrix: sparse.csr_array) -> sparse.csr_array:
     with np.errstate(all="ignore"):
         forth.data *= np.exp(logarithms[forth.indices] - logarithms.repeat(fan_in))
         largest = abs(matrix.data).max()
-        return (
-            forth
-            if np.square(forth.data / largest).sum() < np.square(matrix.data / largest).sum()
-            else matrix
-        )
+        after, before = (np.square(each.data / largest).sum() for each in (forth, matrix))
+    return forth if after < before else matrix
